@@ -72,6 +72,8 @@ type Subscriber struct {
 	Terms       Terms     `json:"terms,omitzero"`
 	TermsLapsed bool      `json:"terms_lapsed,omitempty"`
 	Recovery    *Recovery `json:"recovery,omitempty"`
+	// SecondFactorDue, if set, is when the account stops opening services with one factor.
+	SecondFactorDue time.Time `json:"second_factor_due,omitzero"`
 	// Revocation is the latest request.
 	Revocation Revocation `json:"revocation,omitzero"`
 	Purged     bool       `json:"purged,omitempty"`

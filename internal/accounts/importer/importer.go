@@ -6,6 +6,7 @@ package importer
 import (
 	"context"
 	"errors"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -34,6 +35,14 @@ type Person struct {
 	OTP          []string                `json:"otp,omitempty" doc:"otpauth URIs."`
 	Keys         []securitykeys.Exported `json:"webauthn,omitempty"`
 	NameIDs      map[string]string       `json:"name_ids,omitempty" doc:"Persistent NameIDs, by the relying party's entity ID."`
+
+	Entry        string    `json:"entry,omitempty" doc:"The source's unchanging identifier for the person, such as an entryUUID."`
+	EntryCreated time.Time `json:"entry_created_at,omitzero" doc:"An entry that is younger than a subscriber is not theirs, whatever its name."`
+	// Shut and what follows are the restrictions that the source has.
+	Shut               accounts.Shut `json:"shut,omitempty" doc:"Why the source lets the person in no more: disabled, locked, locked_out, expired, deleted or unusable."`
+	Until              time.Time     `json:"until,omitzero" doc:"When the source will shut the account."`
+	MustChangePassword bool          `json:"must_change_password,omitempty" doc:"The password is temporary or has expired."`
+	MustAddFactor      bool          `json:"must_add_factor,omitempty" doc:"The source gives no access until the person has bound a second factor."`
 }
 
 // Outcome is what became of one person.
