@@ -1,8 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/keyward/keyward/internal/accounts"
@@ -88,25 +91,48 @@ type subscriberSetCmd struct {
 	OneSubscriber `embed:""`
 	Attribute     []string `short:"a" sep:"none" placeholder:"NAME=VALUE" help:"Replace an attribute. Repeat the flag for more values."`
 	Remove        []string `placeholder:"NAME" help:"Remove an attribute."`
+	AddValue      []string `sep:"none" placeholder:"NAME=VALUE" help:"Add one value, and keep the others."`
+	RemoveValue   []string `sep:"none" placeholder:"NAME=VALUE" help:"Remove one value, and keep the others."`
 }
 
 func (subscriberSetCmd) Help() string {
-	return example("keyward subscriber set alice -a mail=alice@example.org --remove title")
+	return example("keyward subscriber set alice -a mail=alice@example.org --remove title",
+		"keyward subscriber set alice --add-value memberOf=cn=staff,ou=groups,dc=example,dc=org")
 }
 
 func (c *subscriberSetCmd) Run(ctx context.Context) error {
-	changes, err := parseAttributes(c.Attribute)
-	if err != nil {
+	replace, errReplace := parseAttributes(c.Attribute)
+	add, errAdd := parseAttributes(c.AddValue)
+	remove, errRemove := parseAttributes(c.RemoveValue)
+	if err := cmp.Or(errReplace, errAdd, errRemove); err != nil {
 		return err
 	}
 	for _, name := range c.Remove {
-		changes[name] = []string{}
+		replace[name] = []string{}
 	}
 	api, id, err := c.find(ctx)
 	if err != nil {
 		return err
 	}
-	return c.confirm(api.SetAttributes(ctx, id, admin.AttributeChanges{Attributes: changes}), "Changed.")
+	changed, err := api.EditAttributes(ctx, id, accounts.AttributeEdit{Replace: replace, Remove: remove, Add: add})
+	if err != nil {
+		return err
+	}
+	return show(c.Output, changed, func(t *table) {
+		showValues(t, "Removed", changed.Removed)
+		showValues(t, "Added", changed.Added)
+		if len(changed.Removed)+len(changed.Added) == 0 {
+			t.row("No value was added or removed.")
+		}
+	})
+}
+
+func showValues(t *table, label string, attributes accounts.Attributes) {
+	for _, name := range slices.Sorted(maps.Keys(attributes)) {
+		for _, value := range attributes[name] {
+			t.row(label, name, value)
+		}
+	}
 }
 
 type subscriberInviteCmd struct {

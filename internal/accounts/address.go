@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,7 +14,8 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
-// addresses maps an email address's blind index to its subscriber, for good.
+// addresses maps an email address's blind index to its first subscriber, for good.
+// Each later one who shares it has an entry of their own.
 const addresses store.Table[[]byte] = "addresses"
 
 const maxAddresses = 8
@@ -29,21 +31,26 @@ func (attributes Attributes) mail() (all []string) {
 	return all
 }
 
-// claim makes addresses a subscriber's for good. A refusal comes before any write.
+// claim makes addresses that staff or a source recorded a subscriber's, for good.
+// A refusal comes before any write.
 func (a *Accounts) claim(tx *store.Tx, id string, wanted ...string) error {
 	var fresh []string
 	for _, address := range wanted {
 		if strings.TrimSpace(address) == "" {
 			continue
 		}
-		key := a.core.Store.Blind("address", FoldUsername(address))
-		switch owner, err := addresses.Get(tx, key); {
-		case errors.Is(err, store.ErrNotFound):
+		key := a.addressKey(address)
+		owner, err := addresses.Get(tx, key)
+		if err == nil && string(owner) != id {
+			key = a.sharerKey(address, id)
+			if _, err = addresses.Get(tx, key); errors.Is(err, store.ErrNotFound) {
+				err = cmp.Or(a.mayShare(tx, string(owner), address), err)
+			}
+		}
+		if errors.Is(err, store.ErrNotFound) {
 			fresh = append(fresh, key)
-		case err != nil:
+		} else if err != nil {
 			return err
-		case string(owner) != id:
-			return refusal.New(refusal.Conflict, "address_taken", "that email address is or was another subscriber's")
 		}
 	}
 	if len(fresh) > maxAddresses {
@@ -55,6 +62,59 @@ func (a *Accounts) claim(tx *store.Tx, id string, wanted ...string) error {
 		}
 	}
 	return nil
+}
+
+// mayShare allows sharing and never inheriting: relying parties may still know the
+// first holder by an address that they have given up, or have left behind.
+func (a *Accounts) mayShare(tx *store.Tx, owner, address string) error {
+	if a.core.Profile == nil || !a.core.Profile().Lifecycle.SharedAddresses {
+		return addressTaken()
+	}
+	first, err := a.Get(tx, owner)
+	if errors.Is(err, store.ErrNotFound) {
+		return addressTaken()
+	} else if err != nil {
+		return err
+	}
+	same := func(held string) bool { return FoldUsername(held) == FoldUsername(address) }
+	if !first.MayLogIn() || !slices.ContainsFunc(append(first.Attributes.mail(), first.Email), same) {
+		return addressTaken()
+	}
+	return nil
+}
+
+// AnothersAddress reports whether some other subscriber had an address first.
+func (a *Accounts) AnothersAddress(tx *store.Tx, id, address string) (bool, error) {
+	owner, err := addresses.Get(tx, a.addressKey(address))
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	return string(owner) != id, err
+}
+
+// ownOrFree keeps subscribers from starting to share by themselves. A moment's sight of
+// somebody else's mail would otherwise make that address theirs for good.
+func (a *Accounts) ownOrFree(tx *store.Tx, id, address string) error {
+	if anothers, err := a.AnothersAddress(tx, id, address); err != nil || !anothers {
+		return err
+	}
+	_, err := addresses.Get(tx, a.sharerKey(address, id))
+	if errors.Is(err, store.ErrNotFound) {
+		return addressTaken()
+	}
+	return err
+}
+
+func (a *Accounts) addressKey(address string) string {
+	return a.core.Store.Blind("address", FoldUsername(address))
+}
+
+func (a *Accounts) sharerKey(address, id string) string {
+	return a.core.Store.Blind("shared-address", id+"\x00"+FoldUsername(address))
+}
+
+func addressTaken() error {
+	return refusal.New(refusal.Conflict, "address_taken", "that email address is or was another subscriber's")
 }
 
 // SettlesIn is how long the owner has to notice an address or a second factor that a thief of one factor gave.
@@ -70,6 +130,9 @@ type Unsettled struct {
 // ConfirmEmail moves notices to an address, and tells the one that they went to
 // before. Unless it is settled, codes follow later. The caller stores the subscriber.
 func (a *Accounts) ConfirmEmail(ctx context.Context, tx *store.Tx, s *Subscriber, address string, settled bool) error {
+	if err := a.ownOrFree(tx, s.ID, address); err != nil {
+		return err
+	}
 	if err := a.claim(tx, s.ID, address); err != nil {
 		return err
 	}
@@ -107,6 +170,9 @@ func (a *Accounts) RecordAddresses(ctx context.Context, id, email, postal string
 		case s.Email:
 			s.Unsettled = Unsettled{}
 			return nil
+		}
+		if err := a.claim(tx, id, email); err != nil {
+			return err
 		}
 		return a.ConfirmEmail(ctx, tx, s, email, true)
 	})

@@ -82,25 +82,6 @@ func (a *Accounts) Edit(ctx context.Context, id string, event audit.Event, chang
 	})
 }
 
-// SetAttributes replaces the named attributes. One with no values is removed.
-func (a *Accounts) SetAttributes(ctx context.Context, id string, changes Attributes) error {
-	event := audit.Event{Kind: "subscriber.update", Details: map[string]string{"attributes": strings.Join(slices.Sorted(maps.Keys(changes)), ",")}}
-	return a.Edit(ctx, id, event, func(tx *store.Tx, s *Subscriber) error {
-		if s.State == Revoked {
-			return WrongState("the subscriber is revoked")
-		}
-		merged := Attributes{}
-		maps.Copy(merged, s.Attributes)
-		maps.Copy(merged, changes)
-		maps.DeleteFunc(merged, func(_ string, values []string) bool { return len(values) == 0 })
-		s.Attributes = merged
-		if err := cmp.Or(changes.Check(), merged.Check()); err != nil {
-			return err
-		}
-		return a.claim(tx, id, changes.mail()...)
-	})
-}
-
 // ReissueCode replaces the enrolment code of a subscriber who has bound nothing.
 func (a *Accounts) ReissueCode(ctx context.Context, id string) (code hsm.Secret, expires time.Time, err error) {
 	err = a.Edit(ctx, id, audit.Event{Kind: "subscriber.reissue_code"}, func(_ *store.Tx, s *Subscriber) error {

@@ -4,6 +4,7 @@ import (
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/api/admin"
 	"github.com/keyward/keyward/internal/api/peer"
+	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/signer/client"
 )
 
@@ -42,6 +43,12 @@ func (s *Server) MountSubscribers(a *accounts.Accounts) {
 		func(c *call, in admin.AttributeChanges) (none, error) {
 			return none{}, a.SetAttributes(c, c.path("id"), in.Attributes)
 		})
+	handle(s, route{
+		pattern: "POST /v1/subscribers/{id}/attribute-edits", roles: registrar,
+		summary: "Change attributes or single values, under any spelling of their names, and say what changed.",
+	}, func(c *call, in accounts.AttributeEdit) (accounts.AttributeDifference, error) {
+		return a.EditAttributes(c, c.path("id"), in, federation.SameAttribute)
+	})
 	handle(s, route{pattern: "POST /v1/subscribers/{id}/enrolment-code", summary: "Replace the code of a subscriber who has bound nothing.", roles: registrar},
 		func(c *call, _ none) (admin.Invitation, error) {
 			code, expires, err := a.ReissueCode(c, c.path("id"))

@@ -62,6 +62,10 @@ func (f *Federation) values(session *login.Session, party *RelyingParty, name st
 		return []string{f.Derive("subject", session.Subscriber.ID) + "@" + f.names.Scope}
 	case AssuranceAttribute, AssuranceClaim:
 		return slices.DeleteFunc(slices.Clone(valuesOf(session.Subscriber.Attributes, name)), f.reserved)
+	case "uid":
+		if len(valuesOf(session.Subscriber.Attributes, name)) == 0 {
+			return []string{session.Subscriber.Username}
+		}
 	case "givenName", "sn":
 		// A verified name stands in for whatever was stored.
 		if verified := map[string]string{"givenName": proofing.GivenName, "sn": proofing.FamilyName}[name]; verified != "" {

@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"maps"
 	"slices"
 	"strings"
 )
@@ -69,8 +70,13 @@ func LookUp(name string) WellKnown {
 	return WellKnown{Name: name}
 }
 
-// SameAttribute ignores case, as directories do.
-func SameAttribute(a, b string) bool {
+// SameAttribute ignores case, as directories do, and takes memberOf for isMemberOf.
+func SameAttribute(a, b string) bool { return sameName(a, b) || namesGroups(a) && namesGroups(b) }
+
+// namesGroups is no part of LookUp, because each of the two leaves under its own name.
+func namesGroups(name string) bool { return sameName(name, "memberOf") || sameName(name, "isMemberOf") }
+
+func sameName(a, b string) bool {
 	if strings.Contains(a, ":") || strings.Contains(b, ":") {
 		a, b = LookUp(a).Name, LookUp(b).Name
 	}
@@ -80,6 +86,16 @@ func SameAttribute(a, b string) bool {
 // Lists reports whether a list names an attribute, in any spelling.
 func Lists(list []string, name string) bool {
 	return slices.ContainsFunc(list, func(listed string) bool { return SameAttribute(listed, name) })
+}
+
+// Listed returns a list's own spelling of an attribute, the closest if it has several.
+func Listed(list []string, name string) (string, bool) {
+	for _, same := range []func(a, b string) bool{sameName, SameAttribute} {
+		if i := slices.IndexFunc(list, func(listed string) bool { return same(listed, name) }); i >= 0 {
+			return list[i], true
+		}
+	}
+	return "", false
 }
 
 // A Wanted attribute is one that a relying party asks for and its policy allows.
@@ -98,6 +114,9 @@ type Attribute struct {
 
 // valuesOf finds a stored attribute under any spelling of its name.
 func valuesOf(stored map[string][]string, name string) []string {
+	if namesGroups(name) {
+		return Groups(stored)
+	}
 	if values, ok := stored[name]; ok {
 		return values
 	}
@@ -108,4 +127,21 @@ func valuesOf(stored map[string][]string, name string) []string {
 		}
 	}
 	return stored[spelling]
+}
+
+// Groups returns a subscriber's groups, under whichever names they are stored.
+func Groups(stored map[string][]string) (groups []string) {
+	seen := map[string]bool{}
+	for _, name := range slices.Sorted(maps.Keys(stored)) {
+		if !namesGroups(name) {
+			continue
+		}
+		for _, group := range stored[name] {
+			if !seen[group] {
+				groups = append(groups, group)
+			}
+			seen[group] = true
+		}
+	}
+	return groups
 }

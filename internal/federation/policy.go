@@ -105,7 +105,7 @@ func cleanRelease(given []string) ([]string, error) {
 	}
 	release := []string{}
 	for _, name := range given {
-		if name = strings.TrimSpace(name); name == "" || Lists(release, name) {
+		if name = strings.TrimSpace(name); name == "" || slices.ContainsFunc(release, func(listed string) bool { return sameName(listed, name) }) {
 			continue
 		}
 		if err := accounts.CheckLine("a name in release", name, accounts.MaxName); err != nil {

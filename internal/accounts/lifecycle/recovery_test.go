@@ -155,7 +155,7 @@ func TestRevokingAnAuthenticatorRecordsWhoAsked(t *testing.T) {
 }
 
 func TestAddressesAreNeverReassigned(t *testing.T) {
-	r := newRig(t, policy.Default)
+	r := newRig(t, policy.Default, "lifecycle.shared_addresses = false")
 	bob := r.Invite(t, "bob")
 	r.ok(r.Accounts.RecordAddresses(r.ctx, r.ada.ID, "new@example.org", "1 High Street"))
 	r.ok(r.Accounts.SetAttributes(r.ctx, r.ada.ID, accounts.Attributes{"mail": nil}))

@@ -113,6 +113,11 @@ func (c *Client) SetAttributes(ctx context.Context, subscriber string, in Attrib
 	return send(ctx, c, route("POST /v1/subscribers/{id}/attributes", subscriber), in)
 }
 
+// EditAttributes changes attributes or single values, and says what changed.
+func (c *Client) EditAttributes(ctx context.Context, subscriber string, in accounts.AttributeEdit) (accounts.AttributeDifference, error) {
+	return call[accounts.AttributeDifference](ctx, c, route("POST /v1/subscribers/{id}/attribute-edits", subscriber), in)
+}
+
 // Invite replaces the code of a subscriber who has bound nothing.
 func (c *Client) Invite(ctx context.Context, subscriber string) (Invitation, error) {
 	return call[Invitation](ctx, c, route("POST /v1/subscribers/{id}/enrolment-code", subscriber), none{})

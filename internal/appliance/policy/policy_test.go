@@ -36,6 +36,7 @@ func TestACopyMayOnlyTighten(t *testing.T) {
 		{"idme-crp-5", "failures.window", `{ within = "31d" }`, `{ limit = 0 }`},
 		{"idme-crp-5", "passwords.min_bits", "30", "23"},
 		{"idme-crp-5", "lifecycle.dormant_after", `"90d"`, `"never"`},
+		{"idme-crp-5", "lifecycle.shared_addresses", "false", "true"},
 		{"idme-crp-5", "terms.reaffirm_every", `"1y"`, `"61mo"`},
 		{"idme-crp-5", "assurance.al4", "{ aal = 0 }", "{ aal = 3 }"},
 		{"nist-800-63b-3", "sessions.aal2.idle", `"5m"`, `"0s"`},

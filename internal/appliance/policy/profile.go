@@ -78,6 +78,8 @@ type Lifecycle struct {
 	SecondRegistrar bool `toml:"second_registrar"`
 	// StaffClosingOnly keeps subscribers from closing their own accounts.
 	StaffClosingOnly bool `toml:"staff_closing_only"`
+	// SharedAddresses lets staff give an account an email address that another one has.
+	SharedAddresses bool `toml:"shared_addresses"`
 }
 
 // Terms says which terms of service subscribers must have accepted, and how lately.

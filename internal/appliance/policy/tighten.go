@@ -45,6 +45,7 @@ func (p *Profile) looser(base *Profile) (keys []string) {
 
 	check("lifecycle.dormant_after", base.Lifecycle.DormantAfter.Shorter(p.Lifecycle.DormantAfter))
 	check("lifecycle.second_registrar", base.Lifecycle.SecondRegistrar && !p.Lifecycle.SecondRegistrar)
+	check("lifecycle.shared_addresses", p.Lifecycle.SharedAddresses && !base.Lifecycle.SharedAddresses)
 	check("terms.reaffirm_every", base.Terms.ReaffirmEvery.Shorter(p.Terms.ReaffirmEvery))
 	check("retention.records", base.Retention.Prescribed && p.Retention.Records.Shorter(base.Retention.Records))
 	check("retention.audit", base.Retention.Prescribed && p.Retention.Audit.Shorter(base.Retention.Audit))

@@ -32,8 +32,8 @@ func attributeFor(release []string, claim string) (string, bool) {
 		names = slices.Insert(names, 0, standardClaims()[i].attribute)
 	}
 	for _, name := range names {
-		if i := slices.IndexFunc(release, func(listed string) bool { return federation.SameAttribute(listed, name) }); i >= 0 && !oidc.Reserved(claim) {
-			return release[i], true
+		if listed, allowed := federation.Listed(release, name); allowed && !oidc.Reserved(claim) {
+			return listed, true
 		}
 	}
 	return "", false

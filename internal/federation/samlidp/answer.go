@@ -35,8 +35,12 @@ func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, 
 	for _, attribute := range released {
 		a.released = append(a.released, attribute.Name)
 	}
+	name, err := p.nameID(tx, r.SAML, g, released)
+	if err != nil {
+		return err
+	}
 	a.assertion = saml.Assertion{
-		Subject:         p.nameID(r.SAML, g, released),
+		Subject:         name,
 		AuthenticatedAt: g.Standing.AuthTime,
 		SessionIndex:    p.fed.Derive("session-index", g.Session.ID, g.Party.ID),
 		SessionEnds:     g.Session.Expires,
@@ -56,21 +60,25 @@ func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, 
 	return err
 }
 
-// nameID is empty if the request insists on an address that was not released.
-func (p *Provider) nameID(asked *terms, g federation.Grant, released []federation.Attribute) saml.NameID {
+// nameID is empty if the request insists on an address that was not released. A shared
+// address names only its first holder, or a relying party would take two people for one.
+func (p *Provider) nameID(tx *store.Tx, asked *terms, g federation.Grant, released []federation.Attribute) (saml.NameID, error) {
 	switch asked.Format {
 	case saml.Transient:
-		return saml.NameID{Format: asked.Format, Value: p.fed.Derive("transient", g.Session.ID, g.Party.ID)}
+		return saml.NameID{Format: asked.Format, Value: p.fed.Derive("transient", g.Session.ID, g.Party.ID)}, nil
 	case saml.Email:
 		if i := slices.IndexFunc(released, func(a federation.Attribute) bool { return a.Name == federation.Mail }); i >= 0 {
-			return saml.NameID{Format: asked.Format, Value: released[i].Values[0]}
+			address := released[i].Values[0]
+			if anothers, err := p.accounts.AnothersAddress(tx, g.Session.Subscriber.ID, address); err != nil || !anothers {
+				return saml.NameID{Format: asked.Format, Value: address}, err
+			}
 		}
 		if asked.Insists {
-			return saml.NameID{}
+			return saml.NameID{}, nil
 		}
 	case saml.Persistent:
 	}
-	return saml.NameID{Format: saml.Persistent, Value: p.fed.Persistent(g.Session.Subscriber, g.Party)}
+	return saml.NameID{Format: saml.Persistent, Value: p.fed.Persistent(g.Session.Subscriber, g.Party)}, nil
 }
 
 func attributesOf(released []federation.Attribute) []saml.Attribute {

@@ -38,15 +38,15 @@ func wantedBy(party *federation.RelyingParty, asked []saml.RequestedAttribute, f
 	release := party.Policy.Release
 	var wanted []federation.Wanted
 	add := func(name, as string, required bool) {
-		allowed := slices.IndexFunc(release, func(listed string) bool { return federation.SameAttribute(listed, name) })
-		if allowed < 0 {
+		listed, allowed := federation.Listed(release, name)
+		if !allowed {
 			return
 		}
-		if i := slices.IndexFunc(wanted, func(w federation.Wanted) bool { return w.Name == release[allowed] }); i >= 0 {
+		if i := slices.IndexFunc(wanted, func(w federation.Wanted) bool { return w.Name == listed }); i >= 0 {
 			wanted[i].Required = wanted[i].Required || required
 			return
 		}
-		wanted = append(wanted, federation.Wanted{Name: release[allowed], As: as, Required: required})
+		wanted = append(wanted, federation.Wanted{Name: listed, As: as, Required: required})
 	}
 	if len(asked) == 0 {
 		for _, name := range release {

@@ -41,7 +41,7 @@ func attributeLabel(name string) string {
 		"uid": "Username", "preferred_username": "Username", "o": "Organisation", "ou": "Department", "title": "Job title",
 		"telephonenumber": "Telephone number", "phone_number": "Telephone number", "mobile": "Mobile number",
 		"departmentnumber": "Department number", "employeenumber": "Employee number", "employeetype": "Kind of employment",
-		"preferredlanguage": "Language", "locale": "Language", "ismemberof": "Groups", "groups": "Groups",
+		"preferredlanguage": "Language", "locale": "Language", "ismemberof": "Groups", "memberof": "Groups", "groups": "Groups",
 		"schachomeorganization": "Home organisation", "edupersonaffiliation": "Affiliation",
 		"edupersonprimaryaffiliation": "Main affiliation", "edupersonscopedaffiliation": "Affiliation and organisation",
 		"edupersonprincipalname": "Account name", "edupersonentitlement": "Entitlements",
