@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/hmac"
+	"crypto/md5"
 	"crypto/pbkdf2"
 	"crypto/sha1"
 	"crypto/sha256"
@@ -18,6 +19,7 @@ import (
 	"github.com/go-crypt/x/argon2"
 	"github.com/go-crypt/x/bcrypt"
 	"github.com/go-crypt/x/crypt"
+	"github.com/go-crypt/x/yescrypt"
 
 	"github.com/keyward/keyward/hsm"
 )
@@ -25,22 +27,28 @@ import (
 // legacyLabel keeps the MAC of an imported digest apart from a password's own.
 const legacyLabel = "keyward imported password 1\x00"
 
-// maxCryptBytes is the longest password that crypt(3) takes. SHA-crypt's work
-// grows with the length, which the claimant chooses.
+// maxCryptBytes is the longest password that crypt(3) takes. The work of SHA-crypt,
+// MD5-crypt and phpass grows with the length, which the claimant chooses.
 const maxCryptBytes = 511
 
 // The schemes, as they are stored.
 const (
-	schemeBcrypt   = "bcrypt"
-	schemeDjango   = "bcrypt-django"    // over SHA-256, in hex
-	schemePasslib1 = "bcrypt-passlib-1" // over SHA-256, in base64
-	schemePasslib2 = "bcrypt-passlib-2" // over HMAC-SHA256, in base64
-	schemeArgon2id = "argon2id"
-	schemeArgon2i  = "argon2i"
-	schemeArgon2d  = "argon2d"
-	schemePBKDF2   = "pbkdf2"
-	schemeSHACrypt = "sha-crypt"
-	schemeSSHA     = "ssha"
+	schemeBcrypt    = "bcrypt"
+	schemeDjango    = "bcrypt-django"    // over SHA-256, in hex
+	schemePasslib1  = "bcrypt-passlib-1" // over SHA-256, in base64
+	schemePasslib2  = "bcrypt-passlib-2" // over HMAC-SHA256, in base64
+	schemeWordPress = "bcrypt-wordpress" // over HMAC-SHA384, in base64
+	schemeArgon2id  = "argon2id"
+	schemeArgon2i   = "argon2i"
+	schemeArgon2d   = "argon2d"
+	schemePBKDF2    = "pbkdf2"
+	schemeSHACrypt  = "sha-crypt"
+	schemeSSHA      = "ssha"
+	schemeYescrypt  = "yescrypt"
+	schemeMD5Crypt  = "md5-crypt"
+	schemeApache    = "md5-crypt-apache"
+	schemePhpass    = "phpass"
+	schemeDrupal    = "phpass-drupal" // with SHA-512, cut short
 )
 
 // Legacy says how another system hashed a password. It does not hold the digest.
@@ -48,7 +56,7 @@ type Legacy struct {
 	Scheme string `json:"scheme"`
 	// Hash is set for the schemes that can use several.
 	Hash string `json:"hash,omitempty"`
-	// Cost is a number of rounds or passes, or for bcrypt its logarithm.
+	// Cost is a number of rounds or passes, or for bcrypt, phpass and yescrypt its logarithm.
 	Cost      uint32 `json:"cost,omitempty"`
 	MemoryKiB uint32 `json:"memory_kib,omitempty"`
 	Lanes     uint32 `json:"lanes,omitempty"`
@@ -85,8 +93,14 @@ func (l Legacy) validate() error {
 	}
 	h := l.newHash()
 	switch l.Scheme {
-	case schemeBcrypt, schemeDjango, schemePasslib1, schemePasslib2:
+	case schemeBcrypt, schemeDjango, schemePasslib1, schemePasslib2, schemeWordPress:
 		return within("bcrypt's cost", l.Cost, 4, 15)
+	case schemeYescrypt:
+		return cmp.Or(within("yescrypt's memory in KiB", l.MemoryKiB, 128, 256<<10), within("the logarithm of yescrypt's N", l.Cost, 10, 18))
+	case schemePhpass, schemeDrupal:
+		return within("the logarithm of phpass's number of rounds", l.Cost, 7, 20)
+	case schemeMD5Crypt, schemeApache:
+		return nil
 	case schemeArgon2id, schemeArgon2i, schemeArgon2d:
 		return cmp.Or(
 			within("Argon2's number of lanes", l.Lanes, 1, 16),
@@ -121,11 +135,14 @@ func (l Legacy) derive(password []byte) ([]byte, error) {
 		return argon2.DKey(password, l.Salt, l.Cost, l.MemoryKiB, l.Lanes, uint32(l.Size)), nil
 	case schemePBKDF2:
 		return pbkdf2.Key(l.newHash(), string(password), l.Salt, int(l.Cost), l.Size)
-	case schemeSHACrypt:
+	case schemeYescrypt:
+		n := 1 << l.Cost
+		return yescrypt.Key(password, l.Salt, n, int(l.MemoryKiB)*8/n, 1, l.Size) // the memory is 128·N·r bytes
+	case schemeSHACrypt, schemeMD5Crypt, schemeApache, schemePhpass, schemeDrupal:
 		if len(password) > maxCryptBytes {
 			return nil, nil // no imported digest is empty
 		}
-		return crypt.KeySHACrypt(l.newHash(), password, l.Salt, int(l.Cost)), nil
+		return l.crypt(password), nil
 	case schemeSSHA:
 		h := l.newHash()()
 		h.Write(password)
@@ -133,6 +150,22 @@ func (l Legacy) derive(password []byte) ([]byte, error) {
 		return h.Sum(nil), nil
 	default:
 		return l.bcrypt(password)
+	}
+}
+
+// crypt computes the schemes that hash the whole password in every round.
+func (l Legacy) crypt(password []byte) []byte {
+	switch l.Scheme {
+	case schemeMD5Crypt:
+		return crypt.KeyMD5Crypt(password, l.Salt)
+	case schemeApache:
+		return apacheMD5(password, l.Salt)
+	case schemePhpass:
+		return phpass(md5.New(), password, l.Salt, l.Cost)
+	case schemeDrupal:
+		return phpass(sha512.New(), password, l.Salt, l.Cost)[:drupalLength]
+	default:
+		return crypt.KeySHACrypt(l.newHash(), password, l.Salt, int(l.Cost))
 	}
 }
 
@@ -145,6 +178,10 @@ func (l Legacy) bcrypt(password []byte) ([]byte, error) {
 		password = base64.StdEncoding.AppendEncode(nil, sum[:])
 	case schemePasslib2:
 		mac := hmac.New(sha256.New, l.Salt)
+		mac.Write(password)
+		password = base64.StdEncoding.AppendEncode(nil, mac.Sum(nil))
+	case schemeWordPress:
+		mac := hmac.New(sha512.New384, []byte("wp-sha384"))
 		mac.Write(password)
 		password = base64.StdEncoding.AppendEncode(nil, mac.Sum(nil))
 	}

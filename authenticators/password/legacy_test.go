@@ -109,13 +109,55 @@ func TestSHACryptTakesNoLongerAPasswordThanCrypt(t *testing.T) {
 	}
 }
 
+func TestOtherSchemesAreNamedFromAFixedList(t *testing.T) {
+	a := func(n int) string { return strings.Repeat("A", n) }
+	for hash, want := range map[string]string{
+		"{SASL}ann@EXAMPLE.ORG":           "{SASL}",
+		"{md5}" + a(22) + "==":            "{MD5}",
+		"{CRYPT}abJnggxhB/yWI":            "DES crypt",
+		"abJnggxhB/yWI":                   "DES crypt",
+		"{crypt}$7$CU..../....s$" + a(43): "scrypt",
+		"scrypt:32768:8:1$s$" + a(128):    "scrypt",
+		"$2x$05$" + a(53):                 "bcrypt's faulty $2x$",
+		"$3$$" + a(32):                    "NT",
+		a(32):                             "NT or bare MD5",
+		"sha1$salt$" + a(40):              "Django's salted SHA-1",
+		"$y$j9T/.$salt$" + a(43):          "yescrypt with settings that libxcrypt does not make",
+		"{hunter2}hunter2":                "an unlisted {…} scheme",
+		"$hunter2$hunter2":                "an unlisted $…$ scheme",
+	} {
+		_, _, err := password.ParseLegacy(hash)
+		if got, ok := errors.AsType[*password.UnknownScheme](err); !ok || got.Name != want {
+			t.Errorf("%s: got %v, want %q", hash, err, want)
+		}
+	}
+}
+
 func TestUnusableHashesAreRefusedWithoutBeingQuoted(t *testing.T) {
 	a := func(n int) string { return strings.Repeat("A", n) }
 	for hash, want := range map[string]string{
 		"hunter2hunter2":                "not a bcrypt",
-		"{SASL}ann@EXAMPLE.ORG":         "not a bcrypt",
-		"$1$salt$" + a(22):              "not a bcrypt",
-		"$2x$05$" + a(53):               "not a bcrypt",
+		"{hunter 2}hunter2":             "not a bcrypt",
+		"$hunter2hunter2":               "not a bcrypt",
+		"{CRYPT}!$6$s$" + a(86):         "not a bcrypt",
+		"{CRYPT}*LK*" + a(13):           "not a bcrypt",
+		"{MD5}!" + a(22):                "not a bcrypt",
+		"$1$salt$" + a(21):              "damaged",
+		"$apr1$123456789$" + a(22):      "damaged",
+		"$P$J" + a(30):                  "rounds is 21",
+		"$S$4" + a(51):                  "rounds is 6",
+		"$S$D" + a(50):                  "damaged",
+		"$wp$2y$16$" + a(53):            "cost is 16",
+		"$y$jET$salt$" + a(43):          "memory in KiB is 524288",
+		"$y$jzT$salt$" + a(43):          "memory",
+		"$y$j6T$salt$" + a(43):          "N is 9",
+		"$y$j9T$s$" + a(43):             "damaged",
+		"{PBKDF2_SHA256}AAAg" + a(424):  "damaged",
+		"{PBKDF2_SHA256}AFAA" + a(428):  "rounds is 5242880",
+		"AQAAAAEAUAAAAAAAEA" + a(62):    "rounds is 5242880",
+		"AQAAAAMAACcQAAAAEA" + a(62):    "damaged", // no such hash function
+		"AQAAAAEAACcQAAAA/w" + a(62):    "damaged", // more salt than there is
+		"AQAAAAEAACcQAAAAEA" + a(30):    "damaged", // a digest of 7 bytes
 		"$2b$16$" + a(53):               "cost is 16",
 		"$2b$03$" + a(53):               "cost is 3",
 		"$2b$10$" + a(52):               "damaged",
@@ -132,7 +174,9 @@ func TestUnusableHashesAreRefusedWithoutBeingQuoted(t *testing.T) {
 		"$argon2i$m=4096,t=1,p=1$AAAAAAAAAAA$" + a(43):               "version",
 		"$argon2id$v=19$m=4096,t=1,p=1,keyid=A$AAAAAAAAAAA$" + a(43): "secret key",
 	} {
-		if _, _, err := password.ParseLegacy(hash); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), hash[len(hash)-8:]) {
+		_, _, err := password.ParseLegacy(hash)
+		_, named := errors.AsType[*password.UnknownScheme](err)
+		if err == nil || named || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), hash[len(hash)-8:]) {
 			t.Errorf("%s: got %v, want %q", hash, err, want)
 		}
 	}
