@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -21,18 +22,19 @@ import (
 )
 
 type tokenImportCmd struct {
-	File           string `arg:"" help:"The seed file, or - for standard input."`
-	DryRun         bool   `help:"Check the file against the inventory, and change nothing."`
-	KeyFile        string `placeholder:"FILE" help:"Holds a PSKC file's pre-shared key, in hex."`
-	PassphraseFile string `placeholder:"FILE" help:"Holds a PSKC file's passphrase."`
-	Type           string `placeholder:"totp|hotp" help:"For entries that do not say (default totp)."`
-	Algorithm      string `placeholder:"HASH" help:"For entries that do not say: SHA1 (default), SHA256 or SHA512."`
-	Digits         int    `placeholder:"6|8" help:"For entries that do not say (default 6)."`
-	Period         int    `placeholder:"SECONDS" help:"For TOTP entries that do not say (default 30)."`
-	Serial         string `help:"For the one entry of a file that gives no serial."`
-	SeedFormat     string `placeholder:"FORMAT" help:"How a CSV file writes seeds: base32, hex or base64."`
-	Encoding       string `placeholder:"NAME" help:"The file's code page, such as windows-1252, if it is not Unicode."`
-	MultiFactor    bool   `help:"Each token shows a code only after a PIN or biometric, and reaches AAL2 alone."`
+	File           string  `arg:"" help:"The seed file, or - for standard input."`
+	DryRun         bool    `help:"Check the file against the inventory, and change nothing."`
+	KeyFile        string  `placeholder:"FILE" help:"Holds a PSKC file's pre-shared key, in hex."`
+	PassphraseFile string  `placeholder:"FILE" help:"Holds a PSKC file's passphrase."`
+	Type           string  `placeholder:"totp|hotp" help:"For entries that do not say (default totp)."`
+	Algorithm      string  `placeholder:"HASH" help:"For entries that do not say: SHA1 (default), SHA256 or SHA512."`
+	Digits         int     `placeholder:"6|8" help:"For entries that do not say (default 6)."`
+	Period         int     `placeholder:"SECONDS" help:"For TOTP entries that do not say (default 30)."`
+	Counter        *uint64 `placeholder:"N" help:"For HOTP entries that do not say: the counter of the next code (default 0)."`
+	Serial         string  `help:"For the one entry of a file that gives no serial."`
+	SeedFormat     string  `placeholder:"FORMAT" help:"How a CSV file writes seeds: base32, hex or base64."`
+	Encoding       string  `placeholder:"NAME" help:"The file's code page, such as windows-1252, if it is not Unicode."`
+	MultiFactor    bool    `help:"Each token shows a code only after a PIN or biometric, and reaches AAL2 alone."`
 	Remote         `embed:""`
 }
 
@@ -41,12 +43,13 @@ func (tokenImportCmd) Help() string {
 }
 
 type tokenReport struct {
-	DryRun   bool         `json:"dry_run"`
-	Imported int          `json:"imported"`
-	Present  int          `json:"present"`
-	Skipped  int          `json:"skipped"`
-	Ignored  []string     `json:"ignored_columns,omitempty"`
-	Entries  []tokenEntry `json:"entries"`
+	DryRun   bool                `json:"dry_run"`
+	Imported int                 `json:"imported"`
+	Present  int                 `json:"present"`
+	Skipped  int                 `json:"skipped"`
+	Ignored  []string            `json:"ignored_columns,omitempty"`
+	Assumed  []tokenfile.Assumed `json:"assumed,omitempty"`
+	Entries  []tokenEntry        `json:"entries"`
 }
 
 type tokenEntry struct {
@@ -64,7 +67,7 @@ func (c *tokenImportCmd) Run(ctx context.Context) error {
 		return fmt.Errorf("reading %s: %w\nnothing was imported", c.File, err)
 	}
 	defer file.Wipe()
-	report := tokenReport{DryRun: c.DryRun, Ignored: file.Ignored}
+	report := tokenReport{DryRun: c.DryRun, Ignored: file.Ignored, Assumed: file.Assumed()}
 	bar := progress{label: "Importing"}
 	for entries := range slices.Chunk(file.Entries, otptokens.MaxBatch) {
 		if err := c.send(ctx, api, entries, &report); err != nil {
@@ -82,7 +85,7 @@ func (c *tokenImportCmd) Run(ctx context.Context) error {
 
 func (c *tokenImportCmd) read(ctx context.Context) (tokenfile.File, error) {
 	opts := tokenfile.Options{
-		Charset: c.Encoding, Serial: c.Serial, SeedFormat: otpseed.SeedFormat(strings.ToLower(c.SeedFormat)),
+		Charset: c.Encoding, Serial: c.Serial, Counter: c.Counter, SeedFormat: otpseed.SeedFormat(strings.ToLower(c.SeedFormat)),
 		Defaults: otp.Params{
 			Kind: otp.Kind(strings.ToLower(c.Type)), Algorithm: otp.Algorithm(strings.ToUpper(textfile.Fold(c.Algorithm))),
 			Digits: c.Digits, Period: c.Period,
@@ -113,6 +116,8 @@ func (c *tokenImportCmd) read(ctx context.Context) (tokenfile.File, error) {
 	}
 	file, err := tokenfile.Read(in, opts)
 	switch {
+	case err != nil && strings.EqualFold(filepath.Ext(c.File), ".dpx"):
+		err = errors.New("the file is a Vasco (OneSpan) DPX file: ask the vendor for PSKC (RFC 6030)")
 	case errors.Is(err, tokenfile.ErrSeedFormat):
 		err = fmt.Errorf("%w\nsay which with --seed-format", err)
 	case errors.Is(err, textfile.ErrEncoding):
@@ -189,6 +194,20 @@ func (r *tokenReport) add(place string, result admin.TokenResult) {
 	}
 }
 
+func assumptionWarning(a tokenfile.Assumed) string {
+	text := fmt.Sprintf("Warning: %s %s was assumed for %d token", a.Parameter, a.Value, a.Tokens)
+	if a.Tokens != 1 {
+		text += "s"
+	}
+	if a.Doubt != "" {
+		text += ", although " + a.Doubt
+	}
+	if a.Flag != "" {
+		text += "; " + a.Flag + " states it"
+	}
+	return text + "."
+}
+
 // layOut lists only the entries that need a look.
 func (r *tokenReport) layOut(t *table) {
 	for _, e := range r.Entries {
@@ -204,6 +223,9 @@ func (r *tokenReport) layOut(t *table) {
 	}
 	if len(r.Ignored) > 0 {
 		t.row("Ignored columns: " + strings.Join(r.Ignored, ", "))
+	}
+	for _, a := range r.Assumed {
+		t.row(assumptionWarning(a))
 	}
 	summary := "%d imported, %d already present, %d skipped."
 	if r.DryRun {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -25,9 +24,9 @@ type columns struct {
 	serial, seed, kind, algorithm, digits, period, counter int
 	manufacturer, model, notBefore, notAfter               int
 
-	format  otpseed.SeedFormat // if the seed column's name gives it
-	ignored []string
-	rounded *regexp.Regexp // matches a number such as 2.60022E+12
+	format       otpseed.SeedFormat // if the seed column's name gives it
+	ignored      []string
+	restrictions []restriction
 }
 
 func findColumns(header textfile.Header) columns {
@@ -43,23 +42,31 @@ func findColumns(header textfile.Header) columns {
 		serial:       find("serial", "serial number", "serial no", "token serial", "sn", "token id"),
 		seed:         -1,
 		kind:         find("type", "kind", "token type", "otp type"),
-		algorithm:    find("algorithm", "hash", "hash function", "hash algorithm"),
+		algorithm:    find("algorithm", "hash", "hash function", "hash algorithm", "hashlib"),
 		digits:       find("digits", "otp length", "otplen", "response length", "length"),
 		period:       find("period", "time interval", "interval", "time step", "step"),
 		counter:      find("counter", "moving factor"),
 		manufacturer: find("manufacturer", "vendor"),
 		model:        find("model"),
-		notBefore:    find("start date", "not before", "valid from"),
-		notAfter:     find("expiry date", "expiry", "expires", "expiration date", "not after", "valid until"),
+		notBefore:    find("start date", "not before", "valid from", "validity period start"),
+		notAfter: find("expiry date", "expiry", "expires", "expires at", "expiration date", "expiration", "end date",
+			"not after", "valid until", "valid to", "validity period end"),
 	}
 	for _, format := range []otpseed.SeedFormat{otpseed.Base32, otpseed.Hex, otpseed.Base64, ""} {
-		for _, name := range []string{"secret", "seed", "secret key", "key"} {
+		for _, name := range []string{"secret", "seed", "secret key", "key", "otp key"} {
 			if c.seed < 0 {
 				c.seed, c.format = find(name+string(format), string(format)+name), format
 			}
 		}
 	}
-	c.ignored = slices.DeleteFunc(unused, func(name string) bool { return name == "" })
+	for i, name := range unused {
+		if r, ok := restrictionNamed(name); ok {
+			r.column = i
+			c.restrictions = append(c.restrictions, r)
+		} else if name != "" {
+			c.ignored = append(c.ignored, name)
+		}
+	}
 	return c
 }
 
@@ -69,7 +76,10 @@ func (f *File) readCSV(text []byte, opts Options) error {
 		return c.serial >= 0 && c.seed >= 0
 	})
 	if errors.Is(err, textfile.ErrNoHeader) {
-		return errors.New(`the file is not PSKC, a list of otpauth URIs, or CSV with a header that names "serial" and "secret" columns`)
+		if err := nameFormat(textFormats, text); err != nil {
+			return err
+		}
+		return f.readHeaderless(text, opts)
 	}
 	if err != nil {
 		return err
@@ -83,22 +93,45 @@ func (f *File) readCSV(text []byte, opts Options) error {
 		if err != nil {
 			return err
 		}
+		tidy(row.Cells)
 		rows = append(rows, row)
 	}
 	c := findColumns(table.Header())
-	if c.format = cmp.Or(opts.SeedFormat, c.format); c.format == "" && len(rows) > 0 {
-		if c.format, err = inferSeedFormat(rows, c.seed); err != nil {
-			return err
-		}
+	format, assumed, err := seedFormat(cmp.Or(opts.SeedFormat, c.format), rows, c.seed)
+	if err != nil {
+		return err
 	}
-	f.Ignored, c.rounded = c.ignored, regexp.MustCompile(`(?i)^\d([.,]\d+)?e\+\d+$`)
+	c.format, f.Ignored = format, c.ignored
 	for _, row := range rows {
-		token, skip := c.token(row, opts.Defaults.Kind)
-		if err := f.add(fmt.Sprintf("line %d", row.Line), token, skip, opts); err != nil {
+		d := c.draft(row)
+		d.assumed = assumed
+		if err := f.add(fmt.Sprintf("line %d", row.Line), d, opts); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// tidy undoes full-width characters, and line breaks within a cell, which come of typing.
+func tidy(cells []string) {
+	for i, cell := range cells {
+		cells[i] = strings.Join(strings.Fields(width.Fold.String(cell)), " ")
+	}
+}
+
+// seedFormat returns the stated format, or else the one that the seeds show.
+func seedFormat(stated otpseed.SeedFormat, rows []textfile.Row, column int) (otpseed.SeedFormat, []Assumption, error) {
+	if stated != "" || len(rows) == 0 {
+		return stated, nil, nil
+	}
+	format, err := inferSeedFormat(rows, column)
+	return format, []Assumption{{Parameter: "seed format", Value: string(format), Flag: "--seed-format"}}, err
+}
+
+func readsAs(format otpseed.SeedFormat, text string) bool {
+	seed, err := format.Decode(text)
+	defer seed.Wipe()
+	return err == nil && len(seed) >= otpseed.MinSeed
 }
 
 // inferSeedFormat answers only if some seed can be read in one way alone, and
@@ -106,12 +139,7 @@ func (f *File) readCSV(text []byte, opts Options) error {
 func inferSeedFormat(rows []textfile.Row, column int) (otpseed.SeedFormat, error) {
 	only := map[otpseed.SeedFormat]int{}
 	for _, row := range slices.Backward(rows) {
-		reads := func(format otpseed.SeedFormat) bool {
-			seed, err := format.Decode(row.Cell(column))
-			defer seed.Wipe()
-			return err == nil && len(seed) >= otpseed.MinSeed
-		}
-		switch asHex, asBase32 := reads(otpseed.Hex), reads(otpseed.Base32); {
+		switch asHex, asBase32 := readsAs(otpseed.Hex, row.Cell(column)), readsAs(otpseed.Base32, row.Cell(column)); {
 		case asHex && !asBase32:
 			only[otpseed.Hex] = row.Line
 		case asBase32 && !asHex:
@@ -130,22 +158,21 @@ func inferSeedFormat(rows []textfile.Row, column int) (otpseed.SeedFormat, error
 	}
 }
 
-func (c columns) token(row textfile.Row, defaultKind otp.Kind) (otpseed.Token, error) {
+func (c columns) draft(row textfile.Row) draft {
 	if row.Err != nil {
-		return otpseed.Token{}, row.Err
-	}
-	for i, cell := range row.Cells {
-		// Full-width characters, and line breaks within a cell, come of typing.
-		row.Cells[i] = strings.Join(strings.Fields(width.Fold.String(cell)), " ")
+		return draft{skip: row.Err}
 	}
 	var f fields
+	for _, r := range c.restrictions {
+		f.Fail(r.check(row.Cell(r.column)))
+	}
 	kind, algorithm := row.Cell(c.kind), row.Cell(c.algorithm)
 	// Some vendors write TOTP or HOTP under "algorithm", as PSKC does.
 	if kind == "" && strings.HasSuffix(textfile.Fold(algorithm), "otp") {
 		kind, algorithm = algorithm, ""
 	}
 	token := otpseed.Token{
-		Serial:       row.Cell(c.serial),
+		Serial:       f.serial(row.Cell(c.serial)),
 		Manufacturer: row.Cell(c.manufacturer),
 		Model:        row.Cell(c.model),
 		Params: otp.Params{
@@ -159,11 +186,9 @@ func (c columns) token(row textfile.Row, defaultKind otp.Kind) (otpseed.Token, e
 		NotBefore: f.date("start date", row.Cell(c.notBefore)),
 		NotAfter:  f.expiry(row.Cell(c.notAfter)),
 	}
-	if token.Params.Kind == "" && defaultKind == "" && token.Params.Period == 0 && row.Cell(c.counter) != "" {
-		token.Params.Kind = otp.HOTP
+	d := draft{Token: token, skip: f.Err, counted: row.Cell(c.counter) != ""}
+	if d.counted && token.Params.Period == 0 {
+		d.usual.Kind = otp.HOTP
 	}
-	if c.rounded.MatchString(token.Serial) {
-		f.Fail(errors.New("a spreadsheet has rounded its serial: format the column as text and export the file again"))
-	}
-	return token, f.Err
+	return d
 }

@@ -1,15 +1,33 @@
 package tokenfile
 
 import (
+	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
 
 	"github.com/keyward/keyward/internal/login/otptokens/otpseed"
 )
 
-// fields also reads dates, which only files have.
+// fields also reads dates and serials, which only files have.
 type fields struct{ otpseed.Fields }
+
+var (
+	rounded = regexp.MustCompile(`(?i)^\d([.,]\d+)?e\+\d+$`) // such as 2.60022E+12
+	grouped = regexp.MustCompile(`^\d{1,3}((,\d{3})+(\.00?)?|(\.\d{3})+,00?)$`)
+)
+
+// serial reads a cell that a spreadsheet may have taken for a number.
+func (f *fields) serial(cell string) string {
+	if rounded.MatchString(cell) {
+		f.Fail(errors.New("a spreadsheet has rounded its serial: format the column as text and export the file again"))
+	}
+	if grouped.MatchString(cell) {
+		f.Fail(errors.New("a spreadsheet has grouped its serial's digits: format the column as text and export the file again"))
+	}
+	return withoutDecimals(cell)
+}
 
 // date does not read 01/02/2030, which is two different days. A time without a
 // zone is UTC.

@@ -14,6 +14,9 @@ func FuzzRead(f *testing.F) {
 	f.Add("serial,secret,digits\nA1,GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ,6\n")
 	f.Add("otpauth://totp/A1?secret=GEZDGNBVGY3TQOJQ&period=60\n")
 	f.Add(migrationLink("\x12\x02A1\x20\x02\x30\x01\x38\x07"))
+	for _, file := range []string{safeNet("", ""), lowerNames(totpPSKC("", "", "")), traditionalLog, "A1, " + rfcHex + ", totp, 6, 30\n"} {
+		f.Add(file)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
 		file, err := tokenfile.Read(strings.NewReader(text), opened(figure6Key, "qwerty"))
 		if err != nil {

@@ -1,9 +1,10 @@
 // Package tokenfile reads the seed files that come with OTP tokens: PSKC
-// (RFC 6030), CSV, and lists of otpauth URIs. It stores nothing, and no error or
-// reason of its own quotes a seed.
+// (RFC 6030), SafeNet's XML, CSV, Yubico's logs, and lists of otpauth URIs. It
+// stores nothing, and no error or reason of its own quotes a seed.
 package tokenfile
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
@@ -31,6 +32,8 @@ type Options struct {
 	SeedFormat otpseed.SeedFormat
 	// Defaults fill in the parameters that an entry leaves out.
 	Defaults otp.Params
+	// Counter, if not nil, is that of each HOTP entry that has none.
+	Counter *uint64
 	// Serial names an entry that has none.
 	Serial string
 	// Key is a PSKC file's pre-shared key, and Passphrase the source of its
@@ -52,6 +55,8 @@ type Entry struct {
 	otpseed.Token
 	// Skip says why the entry cannot be imported.
 	Skip error
+
+	assumed []Assumption
 }
 
 // A File is what a seed file holds, in its order.
@@ -68,13 +73,24 @@ func (f File) Wipe() {
 	}
 }
 
-// Read tells the three formats apart by content. An error means that nothing in
+// Read tells the formats apart by content. An error means that nothing in
 // the file should be imported.
 func Read(r io.Reader, opts Options) (File, error) {
 	if err := opts.validate(); err != nil {
 		return File{}, err
 	}
-	text, err := textfile.ReadXML(r, MaxSize, opts.Charset)
+	if err := textfile.CheckSize(r, MaxSize); err != nil {
+		return File{}, err
+	}
+	buffered := bufio.NewReader(r)
+	head, err := buffered.Peek(buffered.Size())
+	if err != nil && !errors.Is(err, io.EOF) {
+		return File{}, err
+	}
+	if err := nameBinaryFormat(head); err != nil {
+		return File{}, err
+	}
+	text, err := textfile.ReadXML(buffered, MaxSize, opts.Charset)
 	if err != nil {
 		return File{}, err
 	}
@@ -82,7 +98,7 @@ func Read(r io.Reader, opts Options) (File, error) {
 	var file File
 	switch {
 	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("<")):
-		err = file.readPSKC(text, opts)
+		err = file.readXML(text, opts)
 	case regexp.MustCompile(`(?im)^[ \t"]*otpauth(-migration)?://`).Match(text):
 		err = file.readURIs(text, opts)
 	default:
@@ -102,22 +118,21 @@ func Read(r io.Reader, opts Options) (File, error) {
 func tooMany() error { return fmt.Errorf("the file has more than %d entries: split it", MaxEntries) }
 
 // add completes and checks an entry.
-func (f *File) add(place string, token otpseed.Token, skip error, opts Options) error {
+func (f *File) add(place string, d draft, opts Options) error {
 	if len(f.Entries) == MaxEntries {
 		return tooMany()
 	}
-	if token.Serial == "" {
-		token.Serial = opts.Serial
-	}
-	token = token.Completed(opts.Defaults)
-	if skip = cmp.Or(skip, token.Validate()); skip != nil {
+	d.Serial = cmp.Or(d.Serial, opts.Serial)
+	d.complete(opts)
+	token, skip := d.Token, cmp.Or(d.skip, d.Validate())
+	if skip != nil {
 		token.Seed.Wipe()
-		if !otpseed.Printable(token.Serial) {
+		if !otpseed.Printable(token.Serial) || isSeed(token.Serial) { // columns may be swapped
 			token.Serial = ""
 		}
 		token = otpseed.Token{Serial: token.Serial}
 	}
-	f.Entries = append(f.Entries, Entry{Place: place, Token: token, Skip: skip})
+	f.Entries = append(f.Entries, Entry{Place: place, Token: token, Skip: skip, assumed: d.assumed})
 	return nil
 }
 

@@ -99,18 +99,18 @@ func TestABadRowIsSkippedWithItsReason(t *testing.T) {
 func TestAMalformedFileGivesNothing(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                                       "not PSKC, a list of otpauth URIs, or CSV",
-		"A1," + short32:                          `names "serial" and "secret" columns`,
+		"user,value\nA1," + short32:              `names "serial" and "secret" columns`,
 		"serial,secret\n":                        "lists no tokens",
 		"serial,secret\nA1,22334455667722334455": "cannot tell whether the seeds are base32 or hex",
 		"serial,secret\nA," + short32 + "\nB," + rfcHex:  "line 2 has base32 and line 3 hex",
-		"PK\x03\x04\x00\x00":                             "zero byte",
+		"a\x03\x04\x00\x00":                              "zero byte",
 		"<html></html>":                                  "not valid PSKC",
 		"<KeyContainer><KeyPackage>":                     "not valid PSKC",
 		"<KeyContainer/><KeyContainer/>":                 "import joined files one by one",
 		`<KeyContainer Version="2.0"/>`:                  "only version 1",
 		"<KeyContainer>" + strings.Repeat("<a>", 20_000): "not valid PSKC",
-		"<KeyContainer>" + strings.Repeat("<KeyPackage/>", 2*tokenfile.MaxEntries+1): "more than 100000 entries",
-		`<!DOCTYPE KeyContainer [<!ENTITY e "x">]><KeyContainer>&e;</KeyContainer>`:  "not valid PSKC",
+		"<KeyContainer>" + strings.Repeat("<KeyPackage/>", tokenfile.MaxEntries+1):  "more than 100000 entries",
+		`<!DOCTYPE KeyContainer [<!ENTITY e "x">]><KeyContainer>&e;</KeyContainer>`: "not valid PSKC",
 	} {
 		if got := describe(file, tokenfile.Options{}); !strings.HasPrefix(got, "error: ") || !strings.Contains(got, want) {
 			t.Errorf("%.60q: %s", file, got)

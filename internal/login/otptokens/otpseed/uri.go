@@ -30,6 +30,9 @@ func ParseURI(line string) (Token, error) {
 		}
 		values[strings.ToLower(name)] = strings.TrimSpace(all[0])
 	}
+	if values["pin"] != "" || values["encoder"] != "" {
+		f.Fail(errors.New("it has a PIN, or codes that are not plain decimal digits"))
+	}
 	issuer, account, found := strings.Cut(strings.TrimPrefix(uri.Path, "/"), ":")
 	if !found {
 		issuer, account = "", issuer
