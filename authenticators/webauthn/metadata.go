@@ -37,6 +37,8 @@ type Model struct {
 	Compromise string `json:"compromise,omitempty"`
 	// Roots are indexes into Metadata.Roots.
 	Roots []int `json:"roots,omitempty"`
+	// Undecodable counts the roots that ReadMetadata left out, because they are not base64.
+	Undecodable int `json:"-"`
 }
 
 // Stale reports whether the day on which a newer blob was due has passed.
@@ -152,6 +154,7 @@ func (m *Metadata) add(entry blobEntry) {
 	for _, text := range entry.Statement.Roots {
 		var der binary
 		if der.UnmarshalText([]byte(strings.Join(strings.Fields(text), ""))) != nil {
+			model.Undecodable++
 			continue // One maker's slip must not hold back news of another's compromise.
 		}
 		i := slices.IndexFunc(m.Roots, func(known []byte) bool { return bytes.Equal(known, der) })

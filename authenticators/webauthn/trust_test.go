@@ -24,7 +24,7 @@ func TestLevels(t *testing.T) {
 	rootKey := new(webauthn.Trust).Judge(webauthn.Credential{}, webauthn.Chain{m.Root.Raw}).Key
 	software, wrongRoot, wrongModel, byKey := m.Entry(), m.Entry(), m.Entry(), m.Entry()
 	software.Statement.KeyProtection = []string{"software", "tee"}
-	wrongRoot.Statement.Roots = [][]byte{[]byte("not a certificate"), other.Root.Raw}
+	wrongRoot.Statement.Roots = []string{"AAAA", other.Entry().Statement.Roots[0]}
 	wrongModel.AAGUID = other.Entry().AAGUID
 	byKey.AAGUID, byKey.Keys = "", []string{batch.String()}
 	lenient := func(t *webauthn.Trust) { t.UnattestedMultiFactor = true }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -151,6 +152,15 @@ func showFIDOMetadata(t *table, m admin.FIDOMetadata) {
 		t.row("Next update", m.NextUpdate.Format(time.DateOnly))
 	}
 	showSummaries(t, "Publisher", m.Publisher)
+	for _, root := range m.UnusableRoots {
+		t.row("Unusable root", cmp.Or(root.Subject, "(its subject cannot be read)"))
+		t.row("  Model", fmt.Sprintf("%s (%s)", root.Description, root.Model))
+		t.row("  Because", root.Reason)
+		t.row("  Other roots", fmt.Sprintf("%d usable", root.UsableRoots))
+	}
+	if more := m.UnusableRootCount - len(m.UnusableRoots); more > 0 {
+		t.row("Unusable roots", fmt.Sprintf("%d more", more))
+	}
 	if m.Stale {
 		t.row("This blob is stale. Load a newer one, or news of compromised models will be missed.")
 	}

@@ -82,7 +82,11 @@ func attestationRoot(r attestation.Root) admin.AttestationRoot {
 }
 
 func (s *Server) fidoMetadata(b attestation.Blob) admin.FIDOMetadata {
-	return admin.FIDOMetadata{Number: b.Number, NextUpdate: b.NextUpdate, Stale: b.Stale(s.core.Now()), Models: b.Models, Compromised: b.Compromised, AAL: b.Level, Publisher: b.Publisher.Summaries(), LoadedAt: seconds(b.Loaded)}
+	return admin.FIDOMetadata{
+		Number: b.Number, NextUpdate: b.NextUpdate, Stale: b.Stale(s.core.Now()), Models: b.Models, Compromised: b.Compromised,
+		AAL: b.Level, Publisher: b.Publisher.Summaries(), LoadedAt: seconds(b.Loaded),
+		UnusableRoots: b.Unusable, UnusableRootCount: b.UnusableCount,
+	}
 }
 
 func markedModel(m attestation.Mark) admin.CompromisedModel {
@@ -90,9 +94,6 @@ func markedModel(m attestation.Mark) admin.CompromisedModel {
 }
 
 func reportedModel(m webauthn.Model) admin.CompromisedModel {
-	name := m.AAGUID.String()
-	if m.AAGUID == (webauthn.AAGUID{}) {
-		name = m.Keys[0].String()
-	}
+	name := attestation.ModelName(m)
 	return admin.CompromisedModel{NewCompromisedModel: admin.NewCompromisedModel{Model: name, Reason: m.Compromise}, Source: "metadata", Description: m.Description}
 }

@@ -60,9 +60,11 @@ func TestAttestationTrust(t *testing.T) {
 		alliance := webauthntest.NewMaker()
 		blob := func(number int, statuses ...string) string {
 			content := webauthntest.Blob{Number: number, NextUpdate: time.Now().AddDate(0, 1, 0), Entries: []webauthntest.Entry{maker.Entry(statuses...)}}
+			content.Entries[0].Statement.Roots = append(content.Entries[0].Statement.Roots, "AAAA")
 			return a.keep(t, "blob.jwt", string(alliance.Publish(content)))
 		}
-		a.run(t, "fido-metadata", "load", blob(20), "--root", a.keep(t, "alliance.pem", alliance.RootPEM())).ok(t)
+		loaded := a.run(t, "fido-metadata", "load", blob(20), "--root", a.keep(t, "alliance.pem", alliance.RootPEM())).ok(t)
+		contains(t, loaded, "Unusable root", "Test Key", "malformed certificate", "1 usable")
 		session = a.logInByKey(t, "", "", device.Get, 3)
 		a.run(t, "fido-metadata", "load", blob(21, "USER_KEY_PHYSICAL_COMPROMISE")).ok(t)
 		a.run(t, "fido-metadata", "load", blob(20)).fails(t, "blob 20 is older than blob 21")

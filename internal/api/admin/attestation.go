@@ -47,6 +47,9 @@ type FIDOMetadata struct {
 	AAL         authenticators.Level  `json:"aal"`
 	Publisher   []attestation.Summary `json:"publisher"`
 	LoadedAt    time.Time             `json:"loaded_at"`
+
+	UnusableRoots     []attestation.UnusableRoot `json:"unusable_roots,omitempty" doc:"the first 100, each once for each model that lists it"`
+	UnusableRootCount int                        `json:"unusable_root_count,omitempty"`
 }
 
 // A NewCompromisedModel is an officer's mark.

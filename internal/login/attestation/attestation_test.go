@@ -1,7 +1,6 @@
 package attestation_test
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
@@ -222,7 +221,7 @@ func TestMetadataLargerThanATransaction(t *testing.T) {
 	f := newFixture(t)
 	const parts store.Table[[]byte] = "attestation-blob-parts"
 	filler := webauthntest.NewMaker().Entry()
-	filler.Statement.Roots = [][]byte{bytes.Repeat([]byte{1}, store.MaxBytes)}
+	filler.Statement.Roots = []string{strings.Repeat("AQEB", store.MaxBytes/3+1)}
 	for number, entries := range [][]webauthntest.Entry{{filler, f.maker.Entry()}, {f.maker.Entry()}} {
 		held := must(f.LoadMetadata(f.ctx, f.maker.Publish(webauthntest.Blob{Number: number + 1, Entries: entries}), f.maker.RootPEM(), 0, ""))
 		f.reaches(3, "listed")

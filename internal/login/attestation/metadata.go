@@ -26,6 +26,9 @@ type Blob struct {
 	Models     int       `json:"models"`
 	// Compromised is how many of the models it reports as such.
 	Compromised int `json:"compromised"`
+	// Unusable names the first of its roots that vouch for nothing, of UnusableCount.
+	Unusable      []UnusableRoot `json:"unusable,omitempty"`
+	UnusableCount int            `json:"unusable_count,omitempty"`
 	// Level is the highest that its models may reach.
 	Level authenticators.Level `json:"level"`
 	// Publisher is the root that its signer had to chain to.
@@ -175,6 +178,7 @@ func (b *Blob) read(jwt []byte) ([]byte, error) {
 			b.Compromised++
 		}
 	}
+	b.Unusable, b.UnusableCount = unusableRoots(metadata)
 	b.Content, b.Parts = digest(content), (len(content)+partSize-1)/partSize
 	if b.Parts > maxParts {
 		return nil, refusal.New(refusal.TooLarge, "invalid_metadata", "the blob's models and roots take more than %d MiB", maxParts*partSize>>20)

@@ -3,6 +3,7 @@ package webauthntest
 import (
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
 	"time"
@@ -17,7 +18,7 @@ type Entry struct {
 	Statement struct {
 		Description   string   `json:"description"`
 		KeyProtection []string `json:"keyProtection"`
-		Roots         [][]byte `json:"attestationRootCertificates"`
+		Roots         []string `json:"attestationRootCertificates"`
 	} `json:"metadataStatement"`
 	Reports []Report `json:"statusReports"`
 }
@@ -33,7 +34,7 @@ func (m *Maker) Entry(statuses ...string) Entry {
 	e := Entry{AAGUID: hex.EncodeToString(m.AAGUID[:]), Reports: []Report{{"FIDO_CERTIFIED_L1"}}}
 	e.Statement.Description = "Test Key"
 	e.Statement.KeyProtection = []string{"hardware", "secure_element"}
-	e.Statement.Roots = [][]byte{m.Root.Raw}
+	e.Statement.Roots = []string{base64.StdEncoding.EncodeToString(m.Root.Raw)}
 	for _, status := range statuses {
 		e.Reports = append(e.Reports, Report{status})
 	}
