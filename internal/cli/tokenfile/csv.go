@@ -137,16 +137,20 @@ func readsAs(format otpseed.SeedFormat, text string) bool {
 // inferSeedFormat answers only if some seed can be read in one way alone, and
 // no seed in the other way alone.
 func inferSeedFormat(rows []textfile.Row, column int) (otpseed.SeedFormat, error) {
-	only := map[otpseed.SeedFormat]int{}
+	only, both := map[otpseed.SeedFormat]int{}, false
 	for _, row := range slices.Backward(rows) {
 		switch asHex, asBase32 := readsAs(otpseed.Hex, row.Cell(column)), readsAs(otpseed.Base32, row.Cell(column)); {
-		case asHex && !asBase32:
+		case asHex && asBase32:
+			both = true
+		case asHex:
 			only[otpseed.Hex] = row.Line
-		case asBase32 && !asHex:
+		case asBase32:
 			only[otpseed.Base32] = row.Line
 		}
 	}
 	switch {
+	case len(only) == 0 && !both:
+		return "", fmt.Errorf("%w: none is either, with at least %d bytes", ErrSeedFormat, otpseed.MinSeed)
 	case len(only) == 0:
 		return "", ErrSeedFormat
 	case len(only) > 1:

@@ -15,7 +15,7 @@ type fields struct{ otpseed.Fields }
 
 var (
 	rounded = regexp.MustCompile(`(?i)^\d([.,]\d+)?e\+\d+$`) // such as 2.60022E+12
-	grouped = regexp.MustCompile(`^\d{1,3}((,\d{3})+(\.00?)?|(\.\d{3})+,00?)$`)
+	grouped = regexp.MustCompile(`^\d{1,3}((,\d{3})+(\.00?)?|([. ]\d{3})+[.,]00?)$`)
 )
 
 // serial reads a cell that a spreadsheet may have taken for a number.

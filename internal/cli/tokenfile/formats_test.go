@@ -89,6 +89,7 @@ func TestATokenIsSkippedRatherThanWeakenedOrMisread(t *testing.T) {
 		column("Expiry (local)", "2020-01-01"):                                              "shuts",
 		column("OTP PIN", "4711"):                                                           "binds it to a PIN",
 		"serial,secret\n\"2,600,215\"," + short32:                                           "grouped",
+		"serial;secret\n2 600 215,0;" + short32:                                             "grouped",
 		"otpauth://totp/A1?pin=4711&secret=" + short32:                                      "has a PIN",
 		"otpauth://totp/A1?encoder=steam&secret=" + short32:                                 "not plain decimal",
 		safeNet("<Locked>true</Locked>", ""):                                                "shuts",

@@ -16,6 +16,9 @@ import (
 // maxTitles is how many lines may stand above the first token.
 const maxTitles = 50
 
+// longNumber is in most rows of tokens, and in no header.
+var longNumber = regexp.MustCompile(`\d{4}`)
+
 var errUnknownFormat = errors.New(`the file is not PSKC, a list of otpauth URIs, or CSV with a header that names "serial" and ` +
 	`"secret" columns; nor is it SafeNet XML, a Yubico log, or OATH CSV (serial, seed, type, digits, period or counter)`)
 
@@ -64,7 +67,7 @@ func splitRows(text string, unwanted int) (rows []textfile.Row, err error) {
 			separators, found = string(separator), true
 		case len(row.Cells) == 0 && row.Err == nil, !found && len(row.Cells) < 2, row.Err == nil && row.Cells[0] == "LOGGING START":
 			continue
-		case !found && (len(rows) == maxTitles || !strings.ContainsAny(line, "0123456789")):
+		case !found && (len(rows) == maxTitles || !longNumber.MatchString(line)):
 			return nil, errUnknownFormat // a header with other names, whose columns may mean something else
 		}
 		if rows = append(rows, row); len(rows) > MaxEntries {

@@ -97,6 +97,8 @@ func Read(r io.Reader, opts Options) (File, error) {
 	defer clear(text)
 	var file File
 	switch {
+	case len(bytes.TrimSpace(text)) == 0:
+		err = errors.New("the file is empty")
 	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("<")):
 		err = file.readXML(text, opts)
 	case regexp.MustCompile(`(?im)^[ \t"]*otpauth(-migration)?://`).Match(text):

@@ -98,8 +98,10 @@ func TestABadRowIsSkippedWithItsReason(t *testing.T) {
 
 func TestAMalformedFileGivesNothing(t *testing.T) {
 	for file, want := range map[string]string{
-		"":                                       "not PSKC, a list of otpauth URIs, or CSV",
-		"user,value\nA1," + short32:              `names "serial" and "secret" columns`,
+		"":                                       "is empty",
+		"notes":                                  "not PSKC, a list of otpauth URIs, or CSV",
+		"serial,secret\nA1,#REF!":                "none is either",
+		"user,base32 value\nA1," + short32:       `names "serial" and "secret" columns`,
 		"serial,secret\n":                        "lists no tokens",
 		"serial,secret\nA1,22334455667722334455": "cannot tell whether the seeds are base32 or hex",
 		"serial,secret\nA," + short32 + "\nB," + rfcHex:  "line 2 has base32 and line 3 hex",
