@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"strings"
 
@@ -16,7 +17,7 @@ import (
 
 // ImportCommands are the subscriber commands for moving in.
 type ImportCommands struct {
-	Import subscriberImportCmd `cmd:"" help:"Import another system's users from CSV, JSON Lines or LDIF."`
+	Import subscriberImportCmd `cmd:"" help:"Import another system's users from CSV, JSON, LDIF or a PAM module's file."`
 }
 
 type subscriberImportCmd struct {
@@ -26,6 +27,11 @@ type subscriberImportCmd struct {
 	UsernameColumn string   `placeholder:"COLUMN" help:"The column of usernames, if it has no usual name."`
 	Split          string   `placeholder:"TEXT" help:"What separates several values of an attribute in one cell."`
 	Encoding       string   `placeholder:"NAME" help:"The file's code page, such as windows-1252, if it is not Unicode."`
+	IgnoreColumn   []string `sep:"none" placeholder:"COLUMN" help:"Leave out a column on purpose, whatever it holds. Repeat the flag for more."`
+	FactorsLater   bool     `help:"Take people whose second factor is not in this file. They get no access until they have one."`
+	Realm          string   `placeholder:"NAME" help:"The realm to read, if a Keycloak export has several."`
+	Issuer         string   `placeholder:"NAME" help:"The issuer to read, if otpauth links have several."`
+	Username       string   `placeholder:"NAME" help:"Whose .google_authenticator file it is. By default, the name of its folder."`
 	Remote         `embed:""`
 }
 
@@ -41,6 +47,9 @@ type importReport struct {
 	Added    importer.Tally `json:"added"`
 	Skipped  []skippedRow   `json:"skipped"`
 	Ignored  []string       `json:"ignored_columns,omitempty"`
+	// PassedOver counts the entries that are not people.
+	PassedOver int            `json:"passed_over"`
+	Warnings   importWarnings `json:"warnings,omitempty"`
 
 	// skips stands for Skipped, which may be as long as the file.
 	skips   listing[skippedRow]
@@ -65,7 +74,7 @@ func (c *subscriberImportCmd) Run(ctx context.Context) error {
 		return fmt.Errorf("reading %s: %w\nnothing was imported", c.File, err)
 	}
 	defer file.Close()
-	report := &importReport{DryRun: c.DryRun, Skipped: []skippedRow{}, Ignored: file.Ignored}
+	report := &importReport{DryRun: c.DryRun, Skipped: []skippedRow{}, Ignored: file.Ignored, PassedOver: file.PassedOver}
 	report.skips = listing[skippedRow]{Output: c.Output, cells: skippedRow.cells}
 	if err := c.sendAll(ctx, api, file, report); err != nil {
 		return err
@@ -80,7 +89,13 @@ func (c *subscriberImportCmd) Run(ctx context.Context) error {
 }
 
 func (c *subscriberImportCmd) read() (file *subscriberfile.File, err error) {
-	opts := subscriberfile.Options{Charset: c.Encoding, Username: c.UsernameColumn, Split: c.Split, Attributes: map[string]string{}}
+	opts := subscriberfile.Options{
+		Charset: c.Encoding, Username: c.UsernameColumn, Split: c.Split, Attributes: map[string]string{},
+		Ignore: c.IgnoreColumn, FactorsLater: c.FactorsLater, Realm: c.Realm, Issuer: c.Issuer, Owner: c.Username,
+	}
+	if path, err := filepath.Abs(c.File); err == nil && opts.Owner == "" && filepath.Base(path) == ".google_authenticator" {
+		opts.Owner = filepath.Base(filepath.Dir(path))
+	}
 	for _, pair := range c.Attribute {
 		name, column, renamed := strings.Cut(pair, "=")
 		if !renamed {
@@ -111,7 +126,9 @@ func (c *subscriberImportCmd) sendAll(ctx context.Context, api *admin.Client, fi
 	batchSize := 0
 	for i := range file.Len() {
 		e, size, err := file.Entry(i)
-		if err == nil && (len(batch) == importer.MaxBatch || batchSize+size > admin.SafeImportBody) {
+		// The daemon takes a batch in any order, and of two people with one address the first should have it.
+		waits := len(batch) > 0 && e.After >= batch[0].Line
+		if err == nil && (waits || len(batch) == importer.MaxBatch || batchSize+size > admin.SafeImportBody) {
 			err = c.send(ctx, api, batch, report)
 			batch, batchSize = nil, 0
 			bar.set(int64(i), int64(file.Len()))
@@ -151,6 +168,7 @@ func (c *subscriberImportCmd) send(ctx context.Context, api *admin.Client, entri
 
 func (r *importReport) add(e subscriberfile.Entry, result importer.Result) error {
 	r.Added.Add(result.Added)
+	r.Warnings.add(e, result)
 	switch result.Outcome {
 	case importer.Imported:
 		r.Imported++
@@ -174,6 +192,10 @@ func (s skippedRow) cells() []string {
 func (r *importReport) layOut(t *table) {
 	if len(r.Ignored) > 0 {
 		t.row("Ignored columns (-a takes one as an attribute): " + strings.Join(r.Ignored, ", "))
+	}
+	r.Warnings.layOut(t)
+	if r.PassedOver > 0 {
+		t.row(fmt.Sprintf("Passed over, as not people: %d.", r.PassedOver))
 	}
 	summary := "%d imported, %d extended, %d already present, %d skipped."
 	if r.DryRun {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -60,29 +61,66 @@ func (d *document) next() (line int, value jsontext.Value, err error) {
 	return d.line, value, err
 }
 
-// readDocument reads a list of people, an object with such a list under "users", or one person.
-func (r *reader) readDocument(text *source) error {
-	d := newDocument(text)
-	if d.PeekKind() == '[' {
-		return r.readList(d)
+// eachTop visits the file's object, or each object in its list. visit consumes it.
+func (d *document) eachTop(visit func(place int) error) error {
+	if d.PeekKind() != '[' {
+		return visit(0)
 	}
 	_, err := d.ReadToken()
-	listed := false
-	for err == nil && d.PeekKind() != '}' {
-		var name jsontext.Token
-		if name, err = d.ReadToken(); err != nil {
-			return err
-		}
-		if name.String() == "users" && d.PeekKind() == '[' {
-			listed, err = true, r.readList(d)
+	for place := 0; err == nil && d.PeekKind() != ']'; place++ {
+		if d.PeekKind() == '{' {
+			err = visit(place)
 		} else {
 			err = d.SkipValue()
 		}
 	}
-	if err != nil || listed {
+	return err
+}
+
+// eachName visits the members of an object. visit consumes the value.
+func (d *document) eachName(visit func(name string) error) error {
+	_, err := d.ReadToken()
+	for err == nil && d.PeekKind() != '}' {
+		var name jsontext.Token
+		if name, err = d.ReadToken(); err == nil {
+			err = visit(name.String())
+		}
+	}
+	if err == nil {
+		_, err = d.ReadToken()
+	}
+	return err
+}
+
+// readDocument reads one realm's people, a list of people, or one person.
+func (r *reader) readDocument(text *source) error {
+	all, err := findRealms(newDocument(text))
+	if err != nil {
 		return err
 	}
-	return r.readNext(newDocument(text))
+	chosen, err := chooseRealm(all, r.opts.Realm)
+	d := newDocument(text)
+	switch {
+	case err != nil:
+		return err
+	case len(chosen) == 0 && d.PeekKind() == '[':
+		return r.readList(d)
+	case len(chosen) == 0:
+		return r.readNext(d)
+	}
+	return d.eachTop(func(place int) error {
+		i := slices.IndexFunc(chosen, func(one realm) bool { return one.place == place })
+		if i < 0 {
+			return d.SkipValue()
+		}
+		r.realm = chosen[i]
+		return d.eachName(func(name string) error {
+			if isListOfPeople(name, d) {
+				return r.readList(d)
+			}
+			return d.SkipValue()
+		})
+	})
 }
 
 func (r *reader) readList(d *document) error {

@@ -23,6 +23,9 @@ type Entry struct {
 	importer.Person
 	// Skip says why the row cannot be imported.
 	Skip string `json:",omitempty"`
+	// After is the line of an earlier person with the same mail address.
+	After int `json:",omitempty"`
+	Remarks
 }
 
 func skipped(e Entry, why string) Entry {
@@ -34,9 +37,12 @@ func skipped(e Entry, why string) Entry {
 type File struct {
 	// Ignored names the columns that were not used.
 	Ignored []string
+	// PassedOver counts the entries that are not people.
+	PassedOver int
 
-	entries spool.Spool
-	offsets []uint32
+	factorsLater bool
+	entries      spool.Spool
+	offsets      []uint32
 }
 
 // Len returns the number of entries.
@@ -44,6 +50,11 @@ func (f *File) Len() int { return len(f.offsets) }
 
 // Entry returns an entry, and about how many bytes it takes as JSON.
 func (f *File) Entry(i int) (e Entry, size int, err error) {
+	e, size, err = f.stored(i)
+	return e.settled(f.factorsLater), size, err
+}
+
+func (f *File) stored(i int) (e Entry, size int, err error) {
 	encoded, err := f.entries.Record(int64(f.offsets[i]))
 	if err == nil {
 		err = json.Unmarshal(encoded, &e)
@@ -56,6 +67,9 @@ func (f *File) Close() { f.entries.Close() }
 
 // put replaces an entry or, at Len, adds one.
 func (f *File) put(i int, e Entry) error {
+	if e.Skip != "" {
+		e = skipped(e, e.Skip)
+	}
 	encoded, err := json.Marshal(e)
 	if err == nil && len(encoded) > maxPerson {
 		encoded, err = json.Marshal(skipped(e, fmt.Sprintf("it is over the limit of %d bytes for one person", maxPerson)))

@@ -13,8 +13,14 @@ func FuzzRead(f *testing.F) {
 		f.Add(string(must(os.ReadFile("testdata/people." + format))))
 	}
 	f.Add(`{"users":[{"username":"a","credentials":[{"type":"otp","secretData":"{\"value\":\"x\"}","credentialData":"{}"}]}]}`)
+	for _, text := range []string{realms, freeIPA, slapdOTP, groups, csvde, usersOATH, pamU2F, shadow, links, googleAuthenticator} {
+		f.Add(text)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
 		file, err := subscriberfile.Read(strings.NewReader(text), options{Split: "|"})
+		if err != nil {
+			file, err = subscriberfile.Read(strings.NewReader(text), options{Owner: "ann"})
+		}
 		if err != nil {
 			return
 		}
@@ -22,6 +28,9 @@ func FuzzRead(f *testing.F) {
 			t.Error("a file without people was not refused")
 		}
 		for _, entry := range contentsOf(file).Entries {
+			if entry.Skip == "" && entry.Factor != "" && len(entry.OTP)+len(entry.Keys) == 0 && !entry.MustAddFactor {
+				t.Errorf("%q comes in without their second factor", entry.Username)
+			}
 			if entry.Line < 1 {
 				t.Errorf("%q has no line to report", entry.Username)
 			}

@@ -6,6 +6,7 @@ import (
 	"hash/maphash"
 	"maps"
 	"slices"
+	"strings"
 
 	"golang.org/x/text/unicode/norm"
 
@@ -36,81 +37,142 @@ func (x index) get(text string) (int, bool) {
 	return int(entry), ok
 }
 
+func (x index) remove(text string) { delete(x.entries, x.key(text)) }
+
 // merge adds a row to the entry of its person, since tables give a row to each
-// key or NameID. Of two rows that disagree, the first stands. Settling that here
-// lets a dry run, which stores nothing, find it too.
-func (r *reader) merge(e Entry) (err error) {
-	var first Entry
+// key or NameID. Of two rows that disagree, the first stands, under the restrictions
+// of both. Settling that here lets a dry run, which stores nothing, find it too.
+func (r *reader) merge(e Entry) error {
 	name := accounts.FoldUsername(e.Username)
 	owner, seen := r.people.get(name)
 	if !seen {
 		owner = r.file.Len()
 		r.people.set(name, owner)
-	} else if e.Skip == "" {
-		if first, _, err = r.file.Entry(owner); err != nil {
+		if err := r.claim(&e, owner); err != nil {
 			return err
 		}
-		if why := first.disagrees(e.Person); why != nil {
-			e.Skip = why.Error()
-		}
+		return r.file.put(owner, e)
 	}
-	claims := claimsOf(e.Person)
-	for _, claim := range claims {
-		if other, ok := r.claimed.get(claim); ok && other != owner && e.Skip == "" {
-			rival, _, err := r.file.Entry(other)
-			if err != nil {
-				return err
-			}
-			e.Skip = fmt.Sprintf("the person on line %d has the same NameID, key or mail address", rival.Line)
-		}
+	first, _, err := r.file.stored(owner)
+	if err != nil {
+		return err
 	}
+	if why := first.isAnother(e.Person); why != nil {
+		// "Ann" may still be ann, whose password must then not come in without her seed.
+		if e.hasFactor() || e.Factor != "" {
+			first.Factor = "a row with the same username, which was skipped"
+		}
+		return cmp.Or(r.file.put(owner, first), r.file.put(r.file.Len(), skipped(e, cmp.Or(e.Skip, why.Error()))))
+	}
+	first.restrict(e)
+	switch {
+	case first.Shut != "":
+		return r.file.put(owner, first.onlyShut())
+	case first.Skip != "":
+		return r.file.put(r.file.Len(), skipped(e, cmp.Or(e.Skip, fmt.Sprintf("line %d has the same username, and was skipped", first.Line))))
+	case e.Skip != "": // what it holds may be what guards the account
+		first.Skip = fmt.Sprintf("line %d has the same username, and was skipped", e.Line)
+	default:
+		e.Skip = first.disagrees(e.Person)
+		if err := r.claim(&e, owner); err != nil {
+			return err
+		}
+		first.join(e)
+	}
+	if err := r.file.put(owner, first); err != nil || e.Skip == "" {
+		return err
+	}
+	return r.file.put(r.file.Len(), e)
+}
+
+// join adds what a later row holds or, if that is skipped, remembers a factor that goes with it.
+func (e *Entry) join(later Entry) {
+	if later.Skip != "" {
+		if later.hasFactor() {
+			e.lose("a seed or key in a row that was skipped")
+		}
+		return
+	}
+	e.PasswordHash, e.Person.Entry = cmp.Or(e.PasswordHash, later.PasswordHash), cmp.Or(e.Person.Entry, later.Person.Entry)
+	e.EntryCreated, e.After = earlier(e.EntryCreated, later.EntryCreated), max(e.After, later.After)
+	e.OTP, e.Keys = appendNew(e.OTP, later.OTP), appendNew(e.Keys, later.Keys)
+	e.Attributes, e.NameIDs = union(e.Attributes, later.Attributes), union(e.NameIDs, later.NameIDs)
+	for _, note := range later.Notes {
+		e.note(note)
+	}
+}
+
+// claim skips a row whose NameID or key is another person's. The profile decides about a mail address.
+func (r *reader) claim(e *Entry, owner int) error {
 	if e.Skip != "" {
-		return r.file.put(r.file.Len(), skipped(e, e.Skip))
+		return nil
 	}
-	for _, claim := range claims {
+	var fresh []string
+	for _, claim := range claimsOf(e.Person) {
+		other, taken := r.claimed.get(claim)
+		if !taken || other == owner {
+			fresh = append(fresh, claim)
+			continue
+		}
+		rival, _, err := r.file.stored(other)
+		if err != nil {
+			return err
+		}
+		if !strings.HasPrefix(claim, mailClaim) {
+			e.Skip = fmt.Sprintf("the person on line %d has the same NameID or key", rival.Line)
+			return nil
+		}
+		e.After = max(e.After, rival.Line)
+		e.note("an earlier row has the same mail address; unless the profile lets people share one, the import skips this row")
+	}
+	for _, claim := range fresh {
 		r.claimed.set(claim, owner)
 	}
 	if len(r.claimed.entries) > maxClaims {
 		return fmt.Errorf("the file has more than %d NameIDs, keys and mail addresses: split it", maxClaims)
 	}
-	if !seen {
-		return r.file.put(owner, e)
-	}
-	first.PasswordHash = cmp.Or(first.PasswordHash, e.PasswordHash)
-	first.OTP, first.Keys = appendNew(first.OTP, e.OTP), appendNew(first.Keys, e.Keys)
-	first.Attributes, first.NameIDs = union(first.Attributes, e.Attributes), union(first.NameIDs, e.NameIDs)
-	return r.file.put(owner, first)
+	return nil
 }
 
-func (e Entry) disagrees(p importer.Person) error {
+// isAnother says why a row with the same username may be somebody else's, so that its restrictions are not e's.
+func (e Entry) isAnother(p importer.Person) error {
 	switch {
-	case e.Skip != "":
-		return fmt.Errorf("line %d has the same username, and was skipped", e.Line)
-	case norm.NFC.String(e.Username) != norm.NFC.String(p.Username):
+	case p.Username == "" || norm.NFC.String(e.Username) != norm.NFC.String(p.Username):
 		return fmt.Errorf("line %d has the same username in another spelling", e.Line)
-	case e.PasswordHash != "" && p.PasswordHash != "" && e.PasswordHash != p.PasswordHash:
-		return fmt.Errorf("line %d has the same username with another password", e.Line)
-	}
-	for _, name := range slices.Sorted(maps.Keys(p.Attributes)) {
-		if known, ok := e.Attributes[name]; ok && !slices.Equal(known, p.Attributes[name]) {
-			return fmt.Errorf("line %d has the same username with another %s", e.Line, name)
-		}
-	}
-	for party, nameID := range p.NameIDs {
-		if known, ok := e.NameIDs[party]; ok && known != nameID {
-			return fmt.Errorf("line %d has the same username with another NameID at the same relying party", e.Line)
-		}
+	case e.Person.Entry != "" && p.Entry != "" && e.Person.Entry != p.Entry:
+		return fmt.Errorf("line %d has the same username, and is another entry of the source", e.Line)
 	}
 	return nil
 }
 
-// claimsOf lists what only one person may have.
+// disagrees says why a later row cannot be joined to e, or returns "".
+func (e Entry) disagrees(p importer.Person) string {
+	const same = "line %d has the same username with another %s"
+	if e.PasswordHash != "" && p.PasswordHash != "" && e.PasswordHash != p.PasswordHash {
+		return fmt.Sprintf(same, e.Line, "password")
+	}
+	for _, name := range slices.Sorted(maps.Keys(p.Attributes)) {
+		if known, ok := e.Attributes[name]; ok && !slices.Equal(known, p.Attributes[name]) {
+			return fmt.Sprintf(same, e.Line, name)
+		}
+	}
+	for party, nameID := range p.NameIDs {
+		if known, ok := e.NameIDs[party]; ok && known != nameID {
+			return fmt.Sprintf(same, e.Line, "NameID at the same relying party")
+		}
+	}
+	return ""
+}
+
+const mailClaim = "mail "
+
+// claimsOf lists what tells people apart.
 func claimsOf(p importer.Person) (claims []string) {
 	for _, party := range slices.Sorted(maps.Keys(p.NameIDs)) {
 		claims = append(claims, "name "+importer.NameIDKey(party, p.NameIDs[party]))
 	}
 	for _, address := range p.Attributes["mail"] {
-		claims = append(claims, "mail "+accounts.FoldUsername(address))
+		claims = append(claims, mailClaim+accounts.FoldUsername(address))
 	}
 	for _, key := range p.Keys {
 		if id, err := securitykeys.DecodeBytes("credential ID", key.ID); err == nil {

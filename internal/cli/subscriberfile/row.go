@@ -2,18 +2,17 @@ package subscriberfile
 
 import (
 	"cmp"
-	"encoding/base32"
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
+	"github.com/keyward/keyward/internal/cli/ldapentry"
 	"github.com/keyward/keyward/internal/files/textfile"
-	"github.com/keyward/keyward/internal/login/otptokens/otpseed"
 	"github.com/keyward/keyward/internal/login/securitykeys"
 )
 
@@ -21,10 +20,16 @@ import (
 type row struct {
 	*reader
 	importer.Person
+	Remarks
 	fields map[string][]string
 	// names holds the values of each column that could be the username.
 	names map[string][]string
-	err   error
+	// directory holds the values that mean something to an LDAP directory.
+	directory ldapentry.Entry
+	notPerson bool
+	// misaligned is true if its cells may stand under the wrong columns, so that it must suspend nobody.
+	misaligned bool
+	err        error
 }
 
 func (r *reader) newRow() *row {
@@ -35,41 +40,71 @@ func (r *row) fail(err error) { r.err = cmp.Or(r.err, err) }
 
 // set takes one value of a column, and reports whether the column is used.
 func (r *row) set(name, value string) bool {
-	folded := textfile.Fold(name)
-	c, isName := r.columns.find(name, folded), slices.Contains(r.columns.usernames, folded)
-	if value = strings.TrimSpace(value); isName {
-		r.names[folded] = append(r.names[folded], value)
+	c := r.columns.see(name)
+	if value = strings.TrimSpace(value); c.username {
+		r.names[c.folded] = append(r.names[c.folded], value)
+	}
+	if !c.used() {
+		r.columns.ignore(name)
+		r.weigh(name, c, value)
+		return false
+	}
+	if c.attribute != "" && value != "" {
+		r.addAttribute(c.attribute, value)
+	}
+	if c.field != "" && isCollection(value) {
+		r.fail(fmt.Errorf("PowerShell wrote the name of a type in place of its %s: join the values with -join", name))
 	}
 	switch {
-	case c == column{}:
-		if !isName {
-			r.columns.ignore(name)
-		}
-		return isName
-	case value == "":
-	case c.attribute != "":
-		r.addAttribute(c.attribute, value)
-	case value == "NULL" || value == `\N`: // as databases export nothing
+	case isNothing(value):
 	case c.party != "":
 		r.addNameID(c.party, value)
-	default:
+	case c.field != "":
 		r.fields[c.field] = append(r.fields[c.field], value)
+	case c.directory != "":
+		r.setDirectory(c.directory, value)
 	}
 	return true
 }
 
+// setRaw is set for a directory's value, which may be binary. It minds that only if the column is used.
+func (r *row) setRaw(name, value string) {
+	switch c := r.columns.see(name); {
+	case c.attribute == "" && slices.Contains([]string{"objectGUID", "objectSid", "logonHours"}, c.directory):
+		if !isNothing(value) {
+			r.directory.Add(c.directory, value)
+		}
+	case c.used() && !utf8.ValidString(value):
+		r.fail(fmt.Errorf("its %.60s is not UTF-8 text", name))
+	default:
+		r.set(name, value)
+	}
+}
+
 func (r *row) addAttribute(name, value string) {
 	values := []string{value}
-	if r.Split != "" {
-		values = strings.Split(value, r.Split)
-	}
-	if r.Attributes == nil {
-		r.Attributes = accounts.Attributes{}
+	if r.opts.Split != "" {
+		values = strings.Split(value, r.opts.Split)
 	}
 	for _, value := range values {
-		if value = strings.TrimSpace(value); value != "" {
-			r.Attributes[name] = append(r.Attributes[name], value)
-		}
+		r.addValue(name, strings.TrimSpace(value))
+	}
+}
+
+func (r *row) addValue(name, value string) {
+	// Beyond this the attributes are over their limit anyway, and the search would be slow.
+	const mostCompared = 1000
+	known := r.Attributes[name]
+	switch {
+	case value == "" || len(known) < mostCompared && slices.Contains(known, value):
+	case isSecret(value):
+		r.fail(fmt.Errorf("its %.60s holds what looks like a secret, which cannot be an attribute", name))
+	case isCollection(value):
+		r.note(fmt.Sprintf("not carried over: %.60s, for which PowerShell wrote the name of a type; join its values with -join", name))
+	case r.Attributes == nil:
+		r.Attributes = accounts.Attributes{name: {value}}
+	default:
+		r.Attributes[name] = append(known, value)
 	}
 }
 
@@ -103,35 +138,49 @@ func (r *row) only(what string, values []string) string {
 
 func (r *row) one(field string) string { return r.only(field, r.fields[field]) }
 
-func (r *row) flag(field string, absent bool) bool {
-	switch strings.TrimSuffix(strings.ToLower(r.one(field)), ".0") {
-	case "":
-		return absent
-	case "true", "t", "yes", "y", "1":
-		return true
-	case "false", "f", "no", "n", "0":
-		return false
-	}
-	r.fail(fmt.Errorf("its %s is neither true nor false", field))
-	return absent
-}
-
-// person puts the fields together.
-func (r *row) person() importer.Person {
+// readUsername reports whether the row has one, and only one.
+func (r *row) readUsername() bool {
+	earlier := r.err
+	r.err = nil
 	if i := slices.IndexFunc(r.columns.usernames, func(name string) bool { return r.names[name] != nil }); i >= 0 {
-		r.Username = r.unrounded("username", r.only("username", r.names[r.columns.usernames[i]]))
+		names := r.names[r.columns.usernames[i]]
+		if naming := r.directory.Naming(r.columns.usernames[i]); len(names) > 1 && naming != "" {
+			names = []string{naming}
+		}
+		r.Username = r.unrounded("username", r.only("username", names))
 	}
-	r.PasswordHash = r.one("password_hash")
 	// A username is taken for good, so a table's rule or sum must not become one.
 	switch name := textfile.Fold(r.Username); {
 	case name == "":
 		r.fail(errors.New("it has no username"))
-	case r.PasswordHash == "" && slices.Contains([]string{"total", "totals", "subtotal", "grandtotal"}, name):
+	case r.fields["password_hash"] == nil && slices.Contains([]string{"total", "totals", "subtotal", "grandtotal"}, name):
 		r.fail(errors.New("it looks like a spreadsheet's total"))
 	}
-	r.checkEnabled()
+	named := r.err == nil
+	r.err = cmp.Or(earlier, r.err)
+	return named
+}
+
+// entry puts the fields together.
+func (r *row) entry(line int) Entry {
+	named := r.readUsername()
+	r.readPassword()
 	r.readOTP()
 	r.readKey()
+	r.readNameIDs()
+	r.readMarks()
+	r.readDirectory()
+	e := Entry{Line: line, Person: r.Person, Remarks: r.Remarks}
+	if named && e.Shut != "" && !r.misaligned {
+		return e.onlyShut()
+	}
+	if r.err != nil {
+		e.Skip = r.err.Error()
+	}
+	return e
+}
+
+func (r *row) readNameIDs() {
 	if party, nameID := r.one("relying_party"), r.one("name_id"); nameID != "" {
 		if party == "" {
 			r.fail(errors.New("its NameID has no relying_party"))
@@ -145,82 +194,6 @@ func (r *row) person() importer.Person {
 			r.fail(errors.New("its eduPersonTargetedID is not of the form IDP!RELYING-PARTY!VALUE"))
 		}
 	}
-	return r.Person
-}
-
-// checkEnabled keeps an account that the old system had shut from opening here.
-func (r *row) checkEnabled() {
-	hash := r.PasswordHash[strings.Index(r.PasswordHash, "}")+1:]
-	if !r.flag("enabled", true) || r.anyFlag("disabled") || r.one("pwdAccountLockedTime") != "" || r.controlDisables() ||
-		slices.ContainsFunc(r.fields["status"], r.statusShuts) ||
-		strings.HasPrefix(hash, "!$") || strings.HasPrefix(hash, "!!$") {
-		r.fail(errors.New("the account is disabled or locked in the old system"))
-	}
-	// These are how shadow files and Django say that there is no password.
-	if djangoUnusable := len(hash) == 41 && hash[0] == '!'; djangoUnusable || slices.Contains([]string{"*", "!", "!!", "!*", "x"}, hash) {
-		r.PasswordHash = ""
-	}
-}
-
-func (r *row) controlDisables() bool {
-	const accountDisable = 2
-	control, err := strconv.ParseUint(strings.TrimSuffix(cmp.Or(r.one("userAccountControl"), "0"), ".0"), 10, 32)
-	if err != nil {
-		r.fail(errors.New("its userAccountControl is not a decimal number"))
-	}
-	return control&accountDisable != 0
-}
-
-// statusShuts refuses a word that it does not know, since systems have many for a closed account.
-func (r *row) statusShuts(status string) bool {
-	switch textfile.Fold(status) {
-	case "active", "activated", "enabled", "open", "ok":
-	case "disabled", "inactive", "locked", "suspended", "deleted", "revoked", "expired", "blocked", "deactivated", "deprovisioned":
-		return true
-	default:
-		r.fail(errors.New("its status is not active: correct it, or rename the column if it is about something else"))
-	}
-	return false
-}
-
-// anyFlag is flag for a field that several columns may give, such as "disabled" and "locked".
-func (r *row) anyFlag(field string) bool {
-	return slices.ContainsFunc(r.fields[field], func(value string) bool {
-		r.fields[field] = []string{value}
-		return r.flag(field, false)
-	})
-}
-
-func (r *row) readOTP() {
-	add := func(kind, seed string) {
-		if strings.HasPrefix(strings.ToLower(seed), "otpauth") {
-			r.OTP = append(r.OTP, seed)
-			return
-		}
-		counter := r.one("otp_counter")
-		if kind = cmp.Or(kind, r.one("otp_type")); kind == "" && strings.Trim(counter, "0.") != "" && r.one("otp_period") == "" {
-			kind = "hotp"
-		}
-		r.OTP = append(r.OTP, otpURI(kind, seed, r.one("otp_algorithm"), r.one("otp_digits"), r.one("otp_period"), counter))
-	}
-	for _, seed := range r.fields["otp"] {
-		if seed != "true" && seed != "false" { // Keycloak's "totp" only says whether there is one
-			add("", seed)
-		}
-	}
-	for _, seed := range r.fields["hotp_secret"] {
-		add("hotp", seed)
-	}
-	for _, text := range r.fields["otp_seed_hex"] {
-		seed, err := otpseed.Hex.Decode(text)
-		r.fail(err)
-		add("", base32.StdEncoding.EncodeToString(seed))
-	}
-}
-
-func otpURI(kind, seed, algorithm, digits, period, counter string) string {
-	query := url.Values{"secret": {seed}, "algorithm": {algorithm}, "digits": {digits}, "period": {period}, "counter": {counter}}
-	return "otpauth://" + cmp.Or(textfile.Fold(kind), "totp") + "/?" + query.Encode()
 }
 
 func (r *row) readKey() {
@@ -234,6 +207,6 @@ func (r *row) readKey() {
 	counter, err := securitykeys.ParseCounter(r.one("sign_count"))
 	r.fail(err)
 	r.Keys = append(r.Keys, securitykeys.Exported{
-		ID: id + handle, PublicKey: public, Counter: counter, Name: r.one("key_name"), U2F: handle != "", UserVerified: r.flag("user_verified", false),
+		ID: id + handle, PublicKey: public, Counter: counter, Name: r.one("key_name"), U2F: handle != "", UserVerified: r.anyIs("user_verified", true),
 	})
 }

@@ -1,6 +1,7 @@
 // Package subscriberfile reads the users that another identity provider
-// exported as CSV, JSON Lines or LDIF. It holds a row at a time, and no error or reason
-// of its own quotes a hash or a seed.
+// exported as CSV, JSON or LDIF, or that a PAM module keeps. Nobody comes out of it
+// weaker than the source had them: what guards an account is carried, or the row is
+// skipped. It holds a row at a time, and no error or reason of its own quotes a secret.
 package subscriberfile
 
 import (
@@ -9,10 +10,8 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"regexp"
 	"slices"
-
-	"github.com/keyward/keyward/internal/files/textfile"
+	"time"
 )
 
 // The limits of a file.
@@ -33,11 +32,22 @@ type Options struct {
 	Attributes map[string]string
 	// Split, if set, separates the values of an attribute within a cell.
 	Split string
+	// Ignore names columns that are left out on purpose, whatever they hold.
+	Ignore []string
+	// FactorsLater takes people whose second factor the file does not carry, with MustAddFactor set.
+	FactorsLater bool
+	// Realm chooses among those of a Keycloak export, and Issuer among those of otpauth links.
+	Realm, Issuer string
+	// Owner is the username for a .google_authenticator file, which names nobody.
+	Owner string
 }
 
 // A reader collects a file's rows.
 type reader struct {
-	Options
+	opts Options
+	now  time.Time
+	// realm is that of the rows being read.
+	realm   realm
 	columns *columns
 	file    *File
 	rows    int
@@ -57,15 +67,10 @@ func Read(in io.Reader, opts Options) (*File, error) {
 	if err := text.fill(in, opts.Charset); err != nil {
 		return nil, err
 	}
-	r := &reader{Options: opts, columns: columns, file: &File{}, people: newIndex(), claimed: newIndex()}
-	switch start := text.firstLine(); {
-	case regexp.MustCompile(`^(\{|\[\s*(\{|\]|$))`).Match(start):
-		err = r.readJSON(text)
-	case regexp.MustCompile(`(?i)^(dn:|version:\s*1$)`).Match(start):
-		err = r.readLDIF(text)
-	default:
-		err = r.readCSV(text)
+	r := &reader{
+		opts: opts, now: time.Now(), columns: columns, file: &File{factorsLater: opts.FactorsLater}, people: newIndex(), claimed: newIndex(),
 	}
+	err = r.readAny(text)
 	if err == nil && r.file.Len() == 0 {
 		err = errors.New("the file lists no people")
 	}
@@ -78,47 +83,12 @@ func Read(in io.Reader, opts Options) (*File, error) {
 }
 
 func (r *reader) add(line int, row *row) error {
+	if row.notPerson || !row.directory.IsPerson() {
+		r.file.PassedOver++
+		return nil
+	}
 	if r.rows++; r.rows > MaxRows {
 		return fmt.Errorf("the file has more than %d rows: split it", MaxRows)
 	}
-	person := row.person()
-	e := Entry{Line: line, Person: person}
-	if row.err != nil {
-		e.Skip = row.err.Error()
-	}
-	return r.merge(e)
-}
-
-func (r *reader) readCSV(text *source) error {
-	// A title such as "User" above the header must not pass for it, so a header
-	// of one column is the second choice.
-	var table *textfile.Table
-	var err error
-	for _, least := range []int{2, 1} {
-		table, err = textfile.NewTable(text.From(0), func(h textfile.Header) bool {
-			return len(h) >= least && h.Index(r.columns.usernames...) >= 0
-		})
-		if !errors.Is(err, textfile.ErrNoHeader) {
-			break
-		}
-	}
-	if errors.Is(err, textfile.ErrNoHeader) {
-		return fmt.Errorf("%w: the file is not JSON Lines, LDIF, or CSV with a column %q", err, cmp.Or(r.Username, "username"))
-	}
-	for err == nil {
-		var cells textfile.Row
-		if cells, err = table.Next(); err != nil {
-			break
-		}
-		row := r.newRow()
-		row.fail(cells.Err)
-		for i, name := range table.Header() {
-			row.set(name, cells.Cell(i))
-		}
-		err = r.add(cells.Line, row)
-	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
+	return r.merge(row.entry(line))
 }

@@ -89,33 +89,24 @@ func TestABadRowIsSkippedWithItsLineAndReason(t *testing.T) {
 	const jsonl = `{"username":"ann","status":"ACTIVE","userAccountControl":512}` + "\n"
 	const ldif = "dn: uid=ann\nuid: ann\n\ndn: uid=bo\n"
 	for text, want := range map[string]string{
-		csv + "ANN":             "3: line 2 has the same username in another spelling",
-		csv + "ann,h2":          "3: line 2 has the same username with another password",
-		csv + "ann,,b@x":        "3: line 2 has the same username with another mail",
-		csv + "ann,,,,N2":       "3: line 2 has the same username with another NameID",
-		csv + "bo,,,,n1":        "3: the person on line 2 has the same NameID",
-		csv + "bo,,A@x":         "3: the person on line 2 has the same NameID, key or mail",
-		csv + "Total,,7":        "3: it looks like a spreadsheet's total",
-		csv + "---":             "3: it has no username",
-		csv + ",h":              "3: it has no username",
-		csv + "1.23E+11":        "3: a spreadsheet has rounded its username",
-		csv + "bo,,,FALSE":      "3: the account is disabled",
-		csv + "bo,{CRYPT}!$6$x": "3: the account is disabled",
-		csv + "bo,,,FALSCH":     "3: its enabled is neither",
-		csv + "bo,,,,,AAAA":     "3: a key needs",
+		csv + "ANN":         "3: line 2 has the same username in another spelling",
+		csv + "ann,h2":      "3: line 2 has the same username with another password",
+		csv + "ann,,b@x":    "3: line 2 has the same username with another mail",
+		csv + "ann,,,,N2":   "3: line 2 has the same username with another NameID",
+		csv + "bo,,,,n1":    "3: the person on line 2 has the same NameID",
+		csv + "Total,,7":    "3: it looks like a spreadsheet's total",
+		csv + "---":         "3: it has no username",
+		csv + ",h":          "3: it has no username",
+		csv + "1.23E+11":    "3: a spreadsheet has rounded its username",
+		csv + "bo,,,FALSCH": "3: its enabled is neither",
+		csv + "bo,,,,,AAAA": "3: a key needs",
 		csv + "bo,$argon2id$v=19$m=1,t=1,p=1$a$b,,,,,x": "3: the row has",
 		jsonl + `{"username":"bo"`:                      "2: it is not a valid JSON object",
 		jsonl + `{"username":"bo","password":{}}`:       "2: its password has the wrong form",
-		jsonl + `{"username":"bo","is_active":0}`:       "2: the account is disabled",
-		jsonl + `{"username":"bo","status":"Locked"}`:   "2: the account is disabled",
 		jsonl + `{"username":"bo","name_id":"x"}`:       "2: its NameID has no relying_party",
-		ldif + "uid: bo\nuid: bob":                      "4: it has more than one username",
+		ldif + "uid: b\nuid: bob":                       "4: it has more than one username",
 		ldif + "uid: bo\nuserPassword:< file:///x":      "4: its userPassword refers to a URL",
-		ldif + "uid: bo\nnsAccountLock: TRUE":           "4: the account is disabled",
-		ldif + "uid: bo\nuserAccountControl: 514":       "4: the account is disabled",
-		ldif + "uid: bo\npwdAccountLockedTime: 0001Z":   "4: the account is disabled",
-		ldif + "uid: bo\nuserAccountControl: 514.0":     "4: the account is disabled",
-		ldif + "uid: bo\nuserAccountControl: 0x202":     "4: its userAccountControl is not a decimal number",
+		ldif + "uid: bo\nuserAccountControl: 0x202":     `4: its userAccountControl is "0x202"`,
 		ldif + "uid: bo\nstatus: Terminated":            "4: its status is not active",
 		ldif + "changetype: delete":                     "4: it is a change",
 	} {
@@ -189,12 +180,12 @@ func TestWhatIsTooLargeIsNotHeld(t *testing.T) {
 	for text, want := range map[string]string{
 		"{\"username\":\"a\"}\n{\"cn\":\"" + huge + "\"}\n{\"username\":\"b\"}":                 "1 a |2  it is over the limit|3 b |",
 		"dn: a\nuid: a\ncn: " + huge + "\nnsAccountLock: true\n\ndn: b\nuid: b":                 "1 a it is over the limit|6 b |",
-		"dn: g\nmember: " + huge + "\nobjectClass: groupOfNames\n\ndn: b\nuid: b":               "5 b |",
+		"dn: g\nmember: " + huge + "\nobjectClass: groupOfNames\n\ndn: b\nuid: b":               "5 b some groups are too |",
 		"username,cn,sn\na," + huge[:50<<10] + "\na,," + huge[:50<<10] + "\nb," + huge[:90<<10]: "2 a it is over the limit|4 b it is over the limit|",
 	} {
 		got := ""
 		for _, e := range read(text, options{}).Entries {
-			got += fmt.Sprintf("%d %s %.20s|", e.Line, e.Username, e.Skip)
+			got += fmt.Sprintf("%d %s %.20s|", e.Line, e.Username, e.Skip+strings.Join(e.Notes, ""))
 		}
 		if got != want {
 			t.Errorf("%.30q: got %q, want %q", text, got, want)

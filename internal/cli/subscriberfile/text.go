@@ -27,7 +27,15 @@ func (s *source) fill(in io.Reader, charset string) error {
 		return err
 	}
 	limited := &io.LimitedReader{R: in, N: MaxSize + 1}
-	text, err := textfile.NewReader(limited, charset)
+	raw := bufio.NewReader(limited)
+	head, err := raw.Peek(headSize)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if err := foreignBinary(head); err != nil {
+		return err
+	}
+	text, err := textfile.NewReader(raw, charset)
 	if err == nil {
 		_, err = io.Copy(s, text)
 	}
@@ -57,6 +65,19 @@ func (s *source) lines() iter.Seq[[]byte] {
 				return
 			}
 			line = line[:0]
+		}
+	}
+}
+
+// content yields the lines that are neither blank nor comments, trimmed and with their numbers.
+func (s *source) content() iter.Seq2[int, []byte] {
+	return func(yield func(int, []byte) bool) {
+		number := 0
+		for line := range s.lines() {
+			number++
+			if line = bytes.TrimSpace(line); len(line) > 0 && !isComment(line) && !yield(number, line) {
+				return
+			}
 		}
 	}
 }
