@@ -64,7 +64,7 @@ AccountExpirationDate
 must_change_password password_expired change_password_at_next_login change_password_at_next_sign_in
 must_change_password force_change_password_next_sign_in force_change_password_next_sign_in_with_mfa force_password_change
 has_factor two_factor_enabled 2fa 2fa_enabled mfa mfa_enabled mfa_status otp_enabled totp_enabled is_mfa_registered
-has_factor 2sv_enrolled is_enrolled_in_2sv per_user_mfa_state
+has_factor 2sv_enrolled is_enrolled_in_2sv per_user_mfa_state advanced_protection_program_enrollment
 must_add_factor mfa_required 2sv_enforced is_enforced_in_2sv
 SmartcardLogonRequired
 entry`
@@ -177,7 +177,8 @@ func (c *columns) find(name string) column {
 		known, listed = column{party: strings.TrimSpace(party)}, true
 	}
 	known.folded, known.username = folded, !known.waived && slices.Contains(c.usernames, folded)
-	if !listed && !known.username {
+	known.routine = known.routine || !listed && otherProducts.MatchString(folded)
+	if !listed && !known.username && !known.routine {
 		known.looks = resemblance(name)
 	}
 	if len(c.met) < mostMet && len(name) < longestMet {

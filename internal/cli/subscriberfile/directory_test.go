@@ -60,7 +60,7 @@ func TestOpenLDAPEntries(t *testing.T) {
 
 func TestActiveDirectoryTables(t *testing.T) {
 	const powerShell = "#TYPE Microsoft.ActiveDirectory.Management.ADUser\n" +
-		"DistinguishedName,SamAccountName,Enabled,mail,EmailAddress,MemberOf,PasswordLastSet,CannotChangePassword,whenCreated\n" +
+		"DistinguishedName,SamAccountName,Enabled,mail,EmailAddress,MemberOf,PasswordLastSet,msExchSafeSendersHash,whenCreated\n" +
 		"CN=a,ann,True,a@x,a@x,Microsoft.ActiveDirectory.Management.ADPropertyValueCollection,1/2/2020 1:00:00 PM,True,1/2/2020\n"
 	check(t, []example{
 		{text: csvde, want: `ann entry:03020120-0504-0706-0809-0a0b0c0d0e0f since:2020 map[memberOf:[CN=A\, B\;,DC=x CN=Å] sn:[Åke]] | passed 2`},

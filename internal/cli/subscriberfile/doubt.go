@@ -28,15 +28,16 @@ krbPrincipalKey krbLastPwdChange krbPwdHistory krbPwdPolicyReference krbLastAdmi
 badPwdCount badPasswordTime unicodePwd dBCSPwd ntPwdHistory lmPwdHistory supplementalCredentials unixUserPassword
 AccountLockoutTime AllowReversiblePasswordEncryption CannotChangePassword LastBadPasswordAttempt PasswordLastSet
 PasswordNeverExpires PasswordNotRequired ProtectedFromAccidentalDeletion msDS-FailedInteractiveLogonCount
-msPKIAccountCredentials msPKIDPAPIMasterKeys msTSExpireDate msTSExpireDate2 msRTCSIP-UserEnabled msRTCSIP-FederationEnabled
-msRTCSIP-InternetAccessEnabled msExchBlockedSendersHash msExchSafeSendersHash msExchSafeRecipientsHash msExchArchiveStatus
-msExchUserAccountControl msExchUMEnabledFlags msExchUMEnabledFlags2 msDS-KeyCredentialLink
+msDS-KeyCredentialLink msDS-UserPasswordExpiryTimeComputed
 disableableCredentialTypes notBefore clientRoles clientConsents federatedIdentities access userProfileMetadata
 statusChanged passwordChanged activated _links
 lastPasswordChangeDateTime passwordPolicies onPremisesSyncEnabled directorySynced isMfaCapable isPasswordlessCapable isSsprEnabled
 refreshTokensValidFromDateTime signInSessionsValidFromDateTime assignedPlans provisionedPlans assignedLicenses
 password_hash_function hashFunction new_status gemini_limit_status suspensionReason
 SecurityStamp LockoutEnabled user_activation_key`
+
+// otherProducts is how the attributes start that Exchange, Skype, Remote Desktop and certificate roaming keep in Active Directory.
+var otherProducts = regexp.MustCompile(`^ms(exch|rtcsip|ts|pki)`)
 
 // Short words count only as whole words: "pin" is no part of "shipping", nor "lock" of "clock".
 var (
