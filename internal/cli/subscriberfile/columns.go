@@ -26,8 +26,8 @@ type column struct {
 	looks likeness
 	// routine is true for one of routineNames.
 	routine bool
-	// waived is true if the officer asked to have it ignored.
-	waived bool
+	// asked is true if the officer wants it as an attribute, and waived if they want it ignored.
+	asked, waived bool
 }
 
 // fieldNames lists the names of one field a line.
@@ -136,7 +136,7 @@ func newColumns(opts Options) (*columns, error) {
 		case known.field == "" && known.directory == "" && resemblance(name) == likeSecret:
 			return nil, fmt.Errorf("the column %q looks like a secret, and cannot be an attribute", name)
 		}
-		known.attribute, known.looks = attribute, likeNothing
+		known.attribute, known.looks, known.asked = attribute, likeNothing, true
 		c.byName[known.folded], c.asked[known.folded] = known, name
 	}
 	for _, name := range opts.Ignore {
@@ -180,6 +180,10 @@ func (c *columns) find(name string) column {
 	known.routine = known.routine || !listed && otherProducts.MatchString(folded)
 	if !listed && !known.username && !known.routine {
 		known.looks = resemblance(name)
+	}
+	// -a may have spelled the name so that it looks like nothing.
+	if known.asked && known.field == "" && known.directory == "" && resemblance(name) == likeSecret {
+		known.attribute, known.looks = "", likeSecret
 	}
 	if len(c.met) < mostMet && len(name) < longestMet {
 		c.met[strings.Clone(name)] = known

@@ -65,6 +65,9 @@ func TestActiveDirectoryTables(t *testing.T) {
 	check(t, []example{
 		{text: csvde, want: `ann entry:03020120-0504-0706-0809-0a0b0c0d0e0f since:2020 map[memberOf:[CN=A\, B\;,DC=x CN=Å] sn:[Åke]] | passed 2`},
 		{text: strings.Replace(csvde, "X'ff", "X'00", 1), want: "ann skipped: its logonHours allows only some hours… | passed 2"},
+		{text: "uid,sAMAccountType\nann,805306368.0\nbo,8.05E+08", want: "ann | bo skipped: its sAMAccountType is not…"},
+		{text: "uid,objectGUID\nann,System.Byte[]", want: "ann skipped: its objectGUID is damaged"},
+		{text: "uid,objectClass\ng,group", want: "refused: the file lists no people, only groups…(1)"},
 		{text: powerShell, want: "ann map[mail:[a@x]] (not carried over: memberOf, for which PowerShell…)"},
 	})
 }

@@ -43,11 +43,11 @@ var otherProducts = regexp.MustCompile(`^ms(exch|rtcsip|ts|pki)`)
 var (
 	wordBreak   = regexp.MustCompile(`([a-z])([A-Z])|([A-Z])([A-Z][a-z])`)
 	notWord     = regexp.MustCompile(`[^\pL\pN]+`)
-	publicNames = regexp.MustCompile(`pub(lic)? ?key|secretar`)
+	innocent    = regexp.MustCompile(`pub(lic)? ?key|secretar|turkey|hockey`)
 	secretNames = regexp.MustCompile(`passw|pass ?(phrase|code|key)|pwd|secret|credential|token|webauthn|yubi|u2f|2fa|2sv|pkcs12|` +
 		`[th]otp|\botp|otp\b|\bmfa|mfa\b|\boath|\bfido|(two|second|multi) ?(factor|step)|authenticator|scratch|strong ?auth|` +
 		`(recovery|backup) ?(code|key)|(private|api) ?key|security ?(answer|stamp)|methods ?registered|` +
-		`\b(pin|pass|pw|seed|salt|duo)\b|(hash|\bkey|\bkeys)$`)
+		`\b(pin|pass|pw|seed|salt|duo)\b|(hash|keys?)$`)
 	restrictionNames = regexp.MustCompile(`(\b|account)(un)?lock|\bblocked|disab|inactiv|deactiv|suspen|expir|\bban(ned)?\b|delet|revo[kc]|` +
 		`terminat|archived|valid ?(until|to|from|thr)|not ?(after|before)|(end|leave|leaving) ?date|must ?change|force ?(change|reset)|` +
 		`\btemporary|restrict|\bden(y|ied)\b|logon ?workstations|allowed ?(host|ip|time)`)
@@ -55,14 +55,14 @@ var (
 	statusNames     = regexp.MustCompile(`^(user|account|login|employment|employee|lifecycle|inet ?user) ?stat(us|e)$`)
 
 	// secretValues are seeds, hashes and private keys, whatever their column is called.
-	secretValues = regexp.MustCompile(`^(?i:otpauth(-migration)?:|(\{[\w.-]+\}|[a-z][\w-]*)?\$[\w-]*\$[\w$./+=,-]{20}|pbkdf2_\w+\$|` +
+	secretValues = regexp.MustCompile(`(?i)otpauth(-migration)?://|^((\{[\w.-]+\}|[a-z][\w-]*)?\$[\w-]*\$[\w$./+=,-]{20}|pbkdf2_\w+\$|` +
 		`\{(s?sha\d*|s?md5|crypt|pbkdf2[\w-]*)\}\S|-----BEGIN [A-Z ]*PRIVATE KEY)`)
 )
 
 func resemblance(name string) likeness {
 	words := strings.ToLower(wordBreak.ReplaceAllString(fmt.Sprintf("%.200s", name), "$1$3 $2$4"))
 	words = strings.TrimSpace(notWord.ReplaceAllString(words, " "))
-	switch words = publicNames.ReplaceAllString(words, "public"); {
+	switch words = innocent.ReplaceAllString(words, "public"); {
 	case secretNames.MatchString(words):
 		return likeSecret
 	case restrictionNames.MatchString(words):

@@ -26,6 +26,8 @@ func (r *reader) readAny(text *source) error {
 	}
 	const user = `^[^\s:,;|"]+:`
 	switch {
+	case len(start) == 0:
+		return errors.New("the file is empty")
 	case starts(`^[A-Za-z2-7]{16,}=*$`) && regexp.MustCompile(`(?m)^\s*" [A-Z]+_[A-Z]`).Match(head):
 		return r.readGoogleAuthenticator(text)
 	case r.opts.Owner != "":

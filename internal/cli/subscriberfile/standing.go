@@ -32,7 +32,9 @@ func (r *row) setDirectory(attribute, value string) {
 		r.directory.Add(attribute, strconv.FormatBool(yes))
 	case attribute == "accountExpires" && strings.ContainsAny(value[1:], "-/"):
 		r.fields["expires"] = append(r.fields["expires"], value)
-	case ldapentry.IsMark(attribute):
+	case attribute == "sAMAccountType" && strings.Trim(strings.TrimSuffix(value, ".0"), "0123456789") != "":
+		r.fail(errors.New("its sAMAccountType is not a plain whole number"))
+	case attribute == "sAMAccountType" || ldapentry.IsMark(attribute):
 		r.directory.Add(attribute, strings.TrimSuffix(value, ".0"))
 	default:
 		r.directory.Add(attribute, value)
@@ -45,6 +47,12 @@ func (r *row) readDirectory() {
 		r.directory.Remove("lockoutTime")
 	}
 	r.Entry = cmp.Or(r.Entry, r.one("entry"), r.directory.ID())
+	for _, attribute := range ldapentry.Identifiers() {
+		// Without it, a name that was given out again could pass for its first holder's.
+		if r.Entry == "" && r.directory.Value(attribute) != "" {
+			r.fail(fmt.Errorf("its %s is damaged", attribute))
+		}
+	}
 	if r.EntryCreated.IsZero() {
 		r.EntryCreated = r.directory.Created()
 	}

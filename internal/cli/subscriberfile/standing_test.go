@@ -125,7 +125,8 @@ func TestASecretNeverBecomesAnAttribute(t *testing.T) {
 	check(t, []example{
 		{text: annWith("secret", seed), opts: take("secret"), want: `refused: the column "secret" looks like a secret, and cannot be an attribute`},
 		{text: annWith("ipaNTHash", "AB"), opts: take("ipaNTHash"), want: "refused: …looks like a secret…"},
-		{text: annWith("notes", uri), opts: take("notes"), want: "ann skipped: its a holds what looks like a secret…"},
+		{text: annWith("userPIN", "1234"), opts: take("userpin"), want: "ann skipped: its userPIN looks like a secret…"},
+		{text: annWith("notes", "see "+uri), opts: take("notes"), want: "ann skipped: its a holds what looks like a secret…"},
 		{text: annWith("expires", "2999-01-01"), opts: take("expires"), want: "ann password until:2999… map[a:[2999-01-01]]"},
 		{text: inside, want: "ann skipped: its attributes.mfaSeed looks like a secret…"},
 		{text: inside, opts: options{Ignore: []string{"mfaSeed"}}, want: "ann map[room:[1]]"},

@@ -73,6 +73,9 @@ func Read(in io.Reader, opts Options) (*File, error) {
 	err = r.readAny(text)
 	if err == nil && r.file.Len() == 0 {
 		err = errors.New("the file lists no people")
+		if r.file.PassedOver > 0 {
+			err = fmt.Errorf("%w, only groups, computers or other entries (%d)", err, r.file.PassedOver)
+		}
 	}
 	if err = cmp.Or(text.err, err, r.columns.checkAsked()); err != nil {
 		r.file.Close()

@@ -123,6 +123,7 @@ func TestABadFileIsRefusedWhole(t *testing.T) {
 		opts       options
 	}{
 		{"name,mail\nann,a@x", `column "username"`, options{}},
+		{"\n", "is empty", options{}},
 		{"username,mail\n", "no people", options{}},
 		{"username\nzo\xeb", "line 2 is not readable", options{}},
 		{"dn: a\nuid: a\n\nsearch: 2\nresult: 4 Size limit exceeded\n", "cut short", options{}},
