@@ -5,6 +5,7 @@
 package password
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -74,6 +75,32 @@ func (h *Hasher) Verify(ctx context.Context, record Record, password hsm.Secret,
 		digest.Wipe()
 		return Match{}, err
 	}
+	return h.match(record, password, digest), nil
+}
+
+// VerifyBy is Verify for a password that a directory keeps, and of which right gives the
+// directory's word. It does the work of Verify on a Decoy first, so that the time that it
+// takes tells nothing, and so that Renew can make the password's first record.
+func (h *Hasher) VerifyBy(ctx context.Context, decoy Record, password hsm.Secret, pepper Pepper, right func() (bool, error)) (Match, error) {
+	if len(password) > maxBytes {
+		return Match{}, ErrMismatch
+	}
+	digest, err := h.digest(ctx, decoy, password)
+	if err != nil {
+		return Match{}, err
+	}
+	ok := false
+	if _, err = decoy.peppered(ctx, digest, pepper); err == nil {
+		ok, err = right()
+	}
+	if err != nil || !ok || len(password) == 0 {
+		digest.Wipe()
+		return Match{}, cmp.Or(err, ErrMismatch)
+	}
+	return h.match(decoy, password, digest), nil
+}
+
+func (h *Hasher) match(record Record, password, digest hsm.Secret) Match {
 	record.Legacy = nil
 	renew := func(ctx context.Context, params Params, form Form, pepper Pepper) (Record, error) {
 		if params == record.Params && form == record.Form {
@@ -81,7 +108,7 @@ func (h *Hasher) Verify(ctx context.Context, record Record, password hsm.Secret,
 		}
 		return h.Hash(ctx, params, form, password, pepper)
 	}
-	return Match{proof: authenticators.Prove(verifier.Mandate{}, Traits()), renew: renew}, nil
+	return Match{proof: authenticators.Prove(verifier.Mandate{}, Traits()), renew: renew}
 }
 
 // compare leaves the digest of an imported record unused. It was derived all

@@ -19,6 +19,7 @@ type commands struct {
 	Dev        devCmd        `cmd:"" group:"Run" help:"Create a throwaway appliance, or reopen one, and serve it."`
 	Serve      serveCmd      `cmd:"" group:"Run" help:"Serve an appliance."`
 	Subscriber subscriberCmd `cmd:"" group:"People" help:"Add, look at and revoke subscribers."`
+	Directory  directoryCmd  `cmd:"" group:"People" help:"Follow OpenLDAP, 389-ds, FreeIPA or Active Directory."`
 
 	FederationCommands `embed:""`
 	WebAuthnCommands   `embed:""`

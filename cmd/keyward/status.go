@@ -97,6 +97,9 @@ func layOutAppliance(t *table, s monitor.Status) {
 	}
 	t.row("Last backup", backup)
 	t.row("Last checkpoint", fmt.Sprintf("%s, over %d of %d events", when(s.LastCheckpoint), s.Events-s.UnsignedEvents, s.Events))
+	if s.Directory != nil {
+		t.row("Directory", describeDirectory(*s.Directory))
+	}
 	t.row("Outbox", fmt.Sprintf("%d waiting", s.Messages))
 }
 

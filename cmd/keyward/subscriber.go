@@ -17,6 +17,7 @@ type subscriberCmd struct {
 	List     subscriberListCmd     `cmd:"" help:"List the subscribers."`
 	Show     subscriberShowCmd     `cmd:"" help:"Show a subscriber and their authenticators."`
 	Set      subscriberSetCmd      `cmd:"" help:"Change a subscriber's attributes."`
+	Rename   subscriberRenameCmd   `cmd:"" help:"Change a username. Identifiers, authenticators and sessions stay."`
 	Invite   subscriberInviteCmd   `cmd:"" help:"Replace an enrolment code that was lost or has expired."`
 	Sessions subscriberSessionsCmd `cmd:"" help:"List a subscriber's sessions."`
 	Logout   subscriberLogoutCmd   `cmd:"" help:"End all of a subscriber's sessions."`

@@ -141,6 +141,11 @@ func showLifecycle(t *table, s admin.Subscriber) {
 		}
 	}
 	optional("Because", s.Cause)
+	if s.Source.Followed {
+		t.row("Follows the entry", s.Source.Entry)
+	}
+	optional("At their source", s.Source.Shut.Words())
+	optional("Their source shuts it", when(s.Source.Until))
 	optional("Locked until", when(s.LockedUntil))
 	optional("New browsers wait until", when(s.WaitsUntil))
 	optional("Expires", when(s.ExpiresAt))

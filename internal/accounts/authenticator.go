@@ -42,7 +42,7 @@ type Authenticator struct {
 	// Seed is an OTP authenticator's seed.
 	Seed *keyring.Seed `json:"seed,omitempty"`
 
-	// One of these is set, as Method says, until it is revoked.
+	// One of these is set, as Method says, until it is revoked. A password that only the directory knows has none.
 	Password *password.Record `json:"password,omitempty"`
 	OTP      *OTP             `json:"otp,omitempty"`
 	Lookup   *Lookup          `json:"lookup,omitempty"`

@@ -73,6 +73,7 @@ func (a *Accounts) age(s *Subscriber) {
 		s.due = append(s.due, Change{Kind: "subscriber.expire", Cause: "time", Headline: "Your account has expired", Detail: "You can no longer log in with it."})
 		return
 	}
+	s.ageSource(now)
 	if dormant := profile.Lifecycle.DormantAfter.After(s.lastActive()); reached(dormant, now) && s.hold(Suspended, causeDormant, dormant) == nil {
 		s.due = append(s.due, Change{
 			Kind: "subscriber.suspend", Cause: causeDormant,
@@ -95,7 +96,7 @@ func (a *Accounts) untilOlder(tx *store.Tx, s *Subscriber) {
 		return
 	}
 	profile, now := a.core.Profile(), a.core.Now()
-	UntilNext(tx, now, s.Expires, s.LockedUntil, s.Enrolment.Expires, s.Revocation.Due, s.Unsettled.Until, s.Trial,
+	UntilNext(tx, now, s.Expires, s.LockedUntil, s.Enrolment.Expires, s.Revocation.Due, s.Unsettled.Until, s.Trial, s.Source.Until,
 		s.TermsDue(profile.Terms), profile.Lifecycle.DormantAfter.After(s.lastActive()))
 	for i := range s.Authenticators {
 		UntilNext(tx, now, s.Authenticators[i].NotBefore, s.Authenticators[i].Expires)

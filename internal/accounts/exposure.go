@@ -28,6 +28,8 @@ type Exposure struct {
 	Compromised bool `json:"compromised,omitempty"`
 	// OnlyWeak is true if it is Compromised for its weakness, and nobody has reported it.
 	OnlyWeak bool `json:"only_weak,omitempty"`
+	// Since is when it was last suspected or seen to change. A directory's password that is newer is another.
+	Since time.Time `json:"since,omitzero"`
 }
 
 // Resists reports whether the guesses at a method so far, with the login in hand
@@ -128,7 +130,7 @@ func (a *Accounts) Distrust(ctx context.Context, tx *store.Tx, s *Subscriber, re
 	if au == nil {
 		return WrongState("the subscriber has no password")
 	}
-	au.Exposure.Compromised, au.Exposure.OnlyWeak = true, false
+	au.Exposure.Compromised, au.Exposure.OnlyWeak, au.Exposure.Since = true, false, a.core.Now().UTC()
 	s.Browsers = nil // one may be the thief's
 	s.dropUnsettled(a.core.Now())
 	return a.Record(ctx, tx, s, Change{

@@ -42,7 +42,7 @@ func (a *Accounts) Insert(tx *store.Tx, s *Subscriber) error {
 	key := a.usernameKey(s.Username)
 	switch _, err := usernames.Get(tx, key); {
 	case err == nil:
-		return refusal.New(refusal.Conflict, "username_taken", "that username is or was in use")
+		return usernameTaken()
 	case !errors.Is(err, store.ErrNotFound):
 		return err
 	}

@@ -90,7 +90,7 @@ func (a *Accounts) DecideIn(ctx context.Context, tx *store.Tx, s *Subscriber, r 
 		if !r.Due.IsZero() {
 			change.Headline, change.Detail = "Your account is being closed", "Your help desk can undo that until "+r.Due.Format(time.RFC1123)+"."
 		}
-		if s.State != Suspended && s.State != Expired {
+		if s.MayLogIn() || s.heldBySource() {
 			err = a.suspend(ctx, tx, s, causeRequested, causeRequested)
 		}
 	case Denied:

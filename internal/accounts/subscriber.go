@@ -52,6 +52,7 @@ type Subscriber struct {
 	MissedMails int `json:"missed_mails,omitempty"`
 	// NameIDs holds persistent identifiers from an earlier IdP, by relying party.
 	NameIDs map[string]string `json:"name_ids,omitempty"`
+	Source  Source            `json:"source,omitzero"`
 
 	Hold Hold `json:"hold,omitzero"`
 	// LockedUntil and Expires are zero for never.
@@ -110,7 +111,11 @@ func (a *Accounts) Find(tx *store.Tx, username string) (*Subscriber, error) {
 	if err != nil {
 		return nil, err
 	}
-	return a.Get(tx, string(id))
+	s, err := a.Get(tx, string(id))
+	if err == nil && !s.Purged && FoldUsername(s.Username) != FoldUsername(username) {
+		return nil, store.ErrNotFound // a name from before a rename
+	}
+	return s, err
 }
 
 // Put stores a subscriber that the same transaction read.

@@ -42,7 +42,9 @@ func (a *Accounts) Suspend(ctx context.Context, id, reason string) error {
 }
 
 func (a *Accounts) suspend(ctx context.Context, tx *store.Tx, s *Subscriber, cause, reason string) error {
-	if err := s.hold(Suspended, cause, a.core.Now()); err != nil {
+	if s.heldBySource() {
+		s.Hold.Cause = cause // the source cannot lift it now
+	} else if err := s.hold(Suspended, cause, a.core.Now()); err != nil {
 		return err
 	}
 	return a.Record(ctx, tx, s, Change{
@@ -58,6 +60,9 @@ func (a *Accounts) Resume(ctx context.Context, id, reason string) error {
 	return a.Update(ctx, id, func(tx *store.Tx, s *Subscriber) error {
 		if s.Revocation.Decision == Undecided {
 			return WrongState("a request for revocation is pending: uphold or deny it")
+		}
+		if err := s.overruleSource(a.core.Now()); err != nil {
+			return err
 		}
 		return a.resume(ctx, tx, s, reason)
 	})
@@ -83,6 +88,10 @@ func (s *Subscriber) Dormant() bool { return s.State == Suspended && s.Hold.Caus
 // recovered. Unless all authenticators are new, the guesses at them still count.
 func (a *Accounts) Reopen(ctx context.Context, tx *store.Tx, s *Subscriber, allNew bool) error {
 	now, before := a.core.Now().UTC(), s.State
+	if s.Source.Shut != "" {
+		return WrongState("the subscriber is %s in the directory or the file that they came from", s.Source.Shut)
+	}
+	s.Source.Recovered = s.Source.Followed
 	if allNew {
 		s.Misses = nil
 	} else if now.Before(s.Misses.FullUntil(a.core.Profile().Failures.Window)) {

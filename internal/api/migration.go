@@ -18,7 +18,7 @@ func (s *Server) MountImport(im *importer.Importer) {
 		if err := authorise(c, roles(peer.Officer)); err != nil {
 			return admin.ImportResults{}, err
 		}
-		results, err := im.Import(c, in.Subscribers, in.DryRun)
+		results, err := im.Import(c, in.Subscribers, in.Options())
 		return admin.ImportResults{Results: results}, err
 	})
 }

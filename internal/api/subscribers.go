@@ -49,6 +49,8 @@ func (s *Server) MountSubscribers(a *accounts.Accounts) {
 	}, func(c *call, in accounts.AttributeEdit) (accounts.AttributeDifference, error) {
 		return a.EditAttributes(c, c.path("id"), in, federation.SameAttribute)
 	})
+	handle(s, route{pattern: "POST /v1/subscribers/{id}/username", summary: "Rename a subscriber, who keeps all identifiers.", roles: registrar},
+		func(c *call, in admin.NewName) (none, error) { return none{}, a.Rename(c, c.path("id"), in.Username) })
 	handle(s, route{pattern: "POST /v1/subscribers/{id}/enrolment-code", summary: "Replace the code of a subscriber who has bound nothing.", roles: registrar},
 		func(c *call, _ none) (admin.Invitation, error) {
 			code, expires, err := a.ReissueCode(c, c.path("id"))
@@ -99,7 +101,7 @@ func (s *Server) subscriber(from *accounts.Subscriber) admin.Subscriber {
 		Email: from.Email, Attributes: from.Attributes, Failures: from.Failures, Authenticators: s.authenticatorsOf(from),
 		LockedUntil: seconds(from.LockedUntil), ExpiresAt: seconds(from.Expires), PurgeAt: seconds(from.PurgeAt(s.core.Profile())),
 		MustChangePassword: from.MustChangePassword(), Postal: from.Postal, Terms: s.terms(from), TermsVersion: from.Terms.Version,
-		Proofings: from.Proofings, Revocation: from.Revocation,
+		Proofings: from.Proofings, Revocation: from.Revocation, Source: from.Source,
 	}
 	shown.WaitsUntil = seconds(from.WaitsUntil(s.core.Profile().Failures, s.core.Now()))
 	shown.State, shown.Cause = from.Status()

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/keyward/keyward/authenticators/password"
+	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/api/peer"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/files/strictoml"
@@ -28,15 +29,16 @@ const (
 // Config is keyward.toml. Relative paths in it start at its own directory.
 type Config struct {
 	// Issuer is the URL under which people and relying parties know the IdP.
-	Issuer    string          `toml:"issuer"`
-	Profile   string          `toml:"profile"`
-	Store     StoreConfig     `toml:"store"`
-	Sockets   SocketsConfig   `toml:"sockets"`
-	Roles     RolesConfig     `toml:"roles"`
-	Device    device.Config   `toml:"device"`
-	Passwords PasswordsConfig `toml:"passwords"`
-	Sandbox   SandboxConfig   `toml:"sandbox"`
-	Alerts    monitor.Config  `toml:"alerts"`
+	Issuer    string           `toml:"issuer"`
+	Profile   string           `toml:"profile"`
+	Store     StoreConfig      `toml:"store"`
+	Sockets   SocketsConfig    `toml:"sockets"`
+	Roles     RolesConfig      `toml:"roles"`
+	Device    device.Config    `toml:"device"`
+	Passwords PasswordsConfig  `toml:"passwords"`
+	Sandbox   SandboxConfig    `toml:"sandbox"`
+	Alerts    monitor.Config   `toml:"alerts"`
+	Directory directory.Config `toml:"directory"`
 
 	FederationConfig
 	WebAuthnConfig
@@ -66,6 +68,7 @@ type RolesConfig struct {
 	Auditor   []string `toml:"auditor"`
 	Notifier  []string `toml:"notifier"`
 	Monitor   []string `toml:"monitor"`
+	Directory []string `toml:"directory"`
 }
 
 // PasswordsConfig sets the cost of a hash and bounds the work.
@@ -90,7 +93,7 @@ func LoadConfig(path string) (*Config, error) {
 	}
 	for _, resolve := range []func() error{
 		c.resolveIssuer, c.resolvePaths, c.resolveStore, c.resolveSignerTLS, c.Passwords.resolve, c.resolveSandbox, c.Alerts.Resolve,
-		c.resolveFederation, c.resolveWebAuthn, c.resolveCustody, c.resolveAudit,
+		c.resolveFederation, c.resolveWebAuthn, c.resolveCustody, c.resolveAudit, c.Directory.Resolve,
 	} {
 		if err := resolve(); err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
@@ -187,7 +190,8 @@ func (c *Config) LoadPolicy() (*policy.Profile, *peer.Grants, error) {
 func (r RolesConfig) Grants() (*peer.Grants, error) {
 	grants := &peer.Grants{}
 	for role, holders := range map[peer.Role][]string{
-		peer.Frontend: r.Frontend, peer.Registrar: r.Registrar, peer.Officer: r.Officer, peer.Auditor: r.Auditor, peer.Notifier: r.Notifier, peer.Monitor: r.Monitor,
+		peer.Frontend: r.Frontend, peer.Registrar: r.Registrar, peer.Officer: r.Officer, peer.Auditor: r.Auditor,
+		peer.Notifier: r.Notifier, peer.Monitor: r.Monitor, peer.Directory: r.Directory,
 	} {
 		for _, holder := range holders {
 			if err := grants.Add(role, holder); err != nil {

@@ -7,10 +7,12 @@ import (
 
 	"github.com/keyward/keyward/authenticators/webauthn"
 	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/accounts/importer"
 	"github.com/keyward/keyward/internal/accounts/lifecycle"
 	"github.com/keyward/keyward/internal/api"
 	"github.com/keyward/keyward/internal/custody/approval"
+	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/federation/protocols"
 	"github.com/keyward/keyward/internal/keys/frontend"
 	"github.com/keyward/keyward/internal/keys/rotation"
@@ -60,10 +62,15 @@ func (d *Daemon) wire(ctx context.Context) error {
 
 	fed := protocols.New(core, subscribers, logins, proposals, config.SAML)
 	life := lifecycle.New(core, subscribers, logins, binder, fed.Forget)
+	imports := importer.New(core, subscribers, passwordVerifier, securityKeys, federation.SameAttribute)
+	followed := directory.New(core, subscribers, imports, passwordVerifier, config.Directory)
+	d.monitor.Follow(followed)
+	serving := d.whileServing(ctx) // or a call that waits would hold up every shutdown
 
 	d.api = api.New(core)
 	d.api.MountSubscribers(subscribers)
-	d.api.MountImport(importer.New(core, subscribers, passwordVerifier, securityKeys))
+	d.api.MountImport(imports)
+	d.api.MountDirectory(serving, followed, imports)
 	d.api.MountLifecycle(subscribers, binder, life, fed.Federation)
 	d.api.MountLogin(logins, fed.Federation)
 	d.api.MountBinding(binder, oneTimePasswords)
@@ -79,7 +86,7 @@ func (d *Daemon) wire(ctx context.Context) error {
 	d.api.MountProposals(proposals)
 	d.api.MountCustody()
 	d.api.MountBackups()
-	d.api.MountAudit(d.whileServing(ctx)) // or a stream that follows the log would hold up every shutdown
+	d.api.MountAudit(serving)
 	d.api.MountOutbox()
 	d.api.MountMonitor(d.monitor)
 	d.api.MountStore(d.monitor)
@@ -114,6 +121,6 @@ func (d *Daemon) wire(ctx context.Context) error {
 func (c *Config) reported() report.Config {
 	return report.Config{
 		PasswordHash: c.Passwords.Algorithm, PasswordRounds: c.Passwords.Rounds,
-		BreachedList: c.Passwords.BreachedList != "", DelegatedKeys: c.DelegatedKeys.Enabled,
+		BreachedList: c.Passwords.BreachedList != "", DelegatedKeys: c.DelegatedKeys.Enabled, DirectoryPasswords: c.Directory.Passwords,
 	}
 }

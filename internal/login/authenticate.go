@@ -1,6 +1,7 @@
 package login
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -64,8 +65,8 @@ func (l *Login) Authenticate(ctx context.Context, claim Claim) (SessionToken, *S
 	// Check each piece of evidence, even after a wrong one. This is the slow work,
 	// and it changes nothing.
 	checked := checkedClaim{Claim: claim, subscriber: attempt.Subscriber.ID}
-	for _, method := range slices.Sorted(maps.Keys(claim.Evidence)) {
-		attempt.Evidence = claim.Evidence[method]
+	for _, method := range passwordLast(claim) {
+		attempt.Evidence, attempt.Moot = claim.Evidence[method], l.moot(checked, attempt)
 		finding, err := l.verifiers[method].Check(ctx, attempt)
 		if err != nil {
 			return nil, nil, refusal.About(checked.subscriber, err)
@@ -75,6 +76,7 @@ func (l *Login) Authenticate(ctx context.Context, claim Claim) (SessionToken, *S
 	}
 
 	// Decide, on a snapshot.
+	slices.SortFunc(checked.findings, func(a, b Finding) int { return cmp.Compare(a.method, b.method) })
 	checked.folded = checked.subscriber == "" && l.core.Audit.Flooded()
 	var v verdict
 	decision, err := l.core.Decide(ctx, func(tx *store.Tx) (err error) {
@@ -109,6 +111,10 @@ func (l *Login) Authenticate(ctx context.Context, claim Claim) (SessionToken, *S
 		}
 	}
 	return v.token, v.session, nil
+}
+
+func passwordLast(claim Claim) []authenticators.Method {
+	return slices.SortedFunc(maps.Keys(claim.Evidence), func(a, b authenticators.Method) int { return ease(a) - ease(b) })
 }
 
 func (l *Login) wellFormed(claim Claim) error {

@@ -50,7 +50,7 @@ func (l *Login) watchForBurst(ctx context.Context, tx *store.Tx, s *accounts.Sub
 	if e.Attacked || now.After(e.Run.FullUntil(burst)) {
 		return nil
 	}
-	e.Attacked = true
+	e.Attacked, e.Since = true, now.UTC()
 	return l.accounts.Record(ctx, tx, s, accounts.Change{
 		Kind: "authenticator.suspect", Cause: "failure_burst", Authenticator: a,
 		Headline: "Someone may be guessing your password", Detail: "Some services will not accept your account until you change it.",

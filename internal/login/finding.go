@@ -34,6 +34,8 @@ type Finding struct {
 	Code Code
 	// Rehash is done after a successful login has committed.
 	Rehash *Rehash
+	// Password is what was learnt of one that was right.
+	Password PasswordFacts
 
 	// method is set by Authenticate.
 	method authenticators.Method

@@ -68,4 +68,7 @@ type Attempt struct {
 	// Rank is its place in any queue for slow work, lowest first: the subscriber's own
 	// browsers come before strangers, and those who have lately failed come last.
 	Rank int
+	// Moot is true if the claim will fail before a password is weighed. Such a guess
+	// counts for nothing here, so it must not be passed on to a directory.
+	Moot bool
 }

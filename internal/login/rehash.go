@@ -28,7 +28,7 @@ func (l *Login) rehash(ctx context.Context, subscriber, id string, r Rehash) err
 	event := audit.Event{Kind: "authenticator.rehash", Details: map[string]string{"authenticator": id, "pepper": string(r.Pepper)}}
 	return l.accounts.Edit(ctx, subscriber, event, func(tx *store.Tx, s *accounts.Subscriber) error {
 		a := s.Authenticator(id)
-		if a == nil || a.Password == nil {
+		if a == nil || a.State == accounts.Revoked {
 			return errors.New("the password was replaced during the login")
 		}
 		a.Password, a.Pepper = &record, r.Pepper

@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
-	"github.com/keyward/keyward/authenticators/password"
-	"github.com/keyward/keyward/hsm"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/ident"
@@ -77,8 +75,11 @@ func (l *Login) decide(ctx context.Context, tx *store.Tx, c checkedClaim) (verdi
 		return verdict{}, l.deny(ctx, tx, c, s, weighed, now)
 	}
 
-	if verified, given := c.Evidence[authenticators.Password]; given {
-		if err := l.checkStrength(ctx, tx, s, verified); err != nil {
+	for _, f := range c.findings {
+		if f.method != authenticators.Password {
+			continue
+		}
+		if err := l.judgePassword(ctx, tx, s, c.Evidence[f.method], f.Password); err != nil {
 			return verdict{}, err
 		}
 	}
@@ -112,32 +113,14 @@ func (l *Login) claimant(tx *store.Tx, c checkedClaim) (s *accounts.Subscriber, 
 	return &accounts.Subscriber{}, nil, nil
 }
 
-// checkStrength holds a password that was just verified against the profile's least
-// strength, which one that was imported or chosen under another profile may lack.
-func (l *Login) checkStrength(ctx context.Context, tx *store.Tx, s *accounts.Subscriber, verified hsm.Secret) error {
-	a := s.Password()
-	e := &a.Exposure
-	if e.Strength.Length == 0 {
-		e.Strength = password.Measure(verified)
-	}
-	if e.Compromised || e.Strength.Bits >= l.core.Profile().Passwords.MinBits {
-		return nil
-	}
-	e.Compromised, e.OnlyWeak = true, true
-	return l.accounts.Record(ctx, tx, s, accounts.Change{
-		Kind: "authenticator.compromise", Cause: "too_weak", Authenticator: a,
-		Headline: "You must change your password", Detail: "It is too easy to guess. Log in and choose a longer one.",
-	})
-}
-
 // newSession builds the session that the claim's proofs and the earlier ones make.
 func (l *Login) newSession(tx *store.Tx, c checkedClaim, s *accounts.Subscriber, earlier *Session, now time.Time) (*Session, error) {
-	r := record{ID: ident.New(), Created: now, Epoch: s.SessionEpoch}
+	r := record{ID: ident.New(), Created: now}
 	if earlier != nil {
 		r = earlier.record
 	}
 	r.used(now)
-	r.Reached, r.Origin = authenticators.None, cmp.Or(c.Origin, r.Origin)
+	r.Epoch, r.Reached, r.Origin = s.SessionEpoch, authenticators.None, cmp.Or(c.Origin, r.Origin)
 	if len(c.EnrolmentCode) > 0 {
 		r.EnrolUntil = now.Add(l.core.Profile().Enrolment.SessionLifetime.Duration)
 	}

@@ -23,9 +23,8 @@ type weighing struct {
 // subscriber has can lift a lock or a wait for the rest of the claim. It stops at the first
 // that fails: no guess beside that one could have succeeded, so a claim counts at most once.
 func (l *Login) weigh(ctx context.Context, tx *store.Tx, c checkedClaim, s *accounts.Subscriber, now time.Time) (w weighing, err error) {
-	// A front end that names no browsers would have the owner wait too.
-	stranger := len(c.Browser) > 0 && len(c.Session) == 0 && !s.Knows(c.Browser)
-	for _, f := range slices.SortedStableFunc(slices.Values(c.findings), func(a, b Finding) int { return ease(a) - ease(b) }) {
+	stranger := c.stranger(s)
+	for _, f := range slices.SortedStableFunc(slices.Values(c.findings), func(a, b Finding) int { return ease(a.method) - ease(b.method) }) {
 		kind := kinds.Of(f.method)
 		// Nobody has a recovery code by luck.
 		stranger = stranger && (kind.Type != kinds.LookupSecret || f.Cause != "")
@@ -70,7 +69,24 @@ func (l *Login) Barred(s *accounts.Subscriber, method authenticators.Method, str
 	return ""
 }
 
-// ease orders findings by how easily their evidence is guessed.
-func ease(f Finding) int {
-	return slices.Index([]kinds.Type{kinds.Cryptographic, kinds.LookupSecret, kinds.OutOfBand, kinds.OTPDevice, kinds.MemorisedSecret}, kinds.Of(f.method).Type)
+// stranger is false behind a front end that names no browsers, or the owner would wait too.
+func (c Claim) stranger(s *accounts.Subscriber) bool {
+	return len(c.Browser) > 0 && len(c.Session) == 0 && !s.Knows(c.Browser)
+}
+
+// moot foresees, from the findings so far, that decide will not weigh a password.
+func (l *Login) moot(c checkedClaim, a Attempt) bool {
+	s := a.Subscriber
+	switch {
+	case !s.MayLogIn(), len(c.EnrolmentCode) > 0 && !s.Enrolment.Accepts(c.EnrolmentCode, a.Now):
+		return true
+	case len(c.findings) > 0: // one that is right may lift a lock or a wait
+		return slices.ContainsFunc(c.findings, func(f Finding) bool { return f.Cause != "" })
+	}
+	return l.Barred(s, authenticators.Password, c.stranger(s), a.Now) != ""
+}
+
+// ease orders methods by how easily their evidence is guessed.
+func ease(method authenticators.Method) int {
+	return slices.Index([]kinds.Type{kinds.Cryptographic, kinds.LookupSecret, kinds.OutOfBand, kinds.OTPDevice, kinds.MemorisedSecret}, kinds.Of(method).Type)
 }

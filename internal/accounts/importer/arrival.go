@@ -21,6 +21,7 @@ import (
 // An arrival is a person whose authenticators have been read.
 type arrival struct {
 	Person
+	Options
 	items []*item
 }
 
@@ -29,6 +30,8 @@ type item struct {
 	accounts.Authenticator
 	// mark recognises it in a later import.
 	mark []byte
+	// formerMark is what format 1 recognised a password by, which a rename changes.
+	formerMark []byte
 	// secret is a seed, or the digest of a password that was hashed as old says.
 	secret hsm.Secret
 	old    password.Legacy
@@ -50,7 +53,18 @@ func (a *arrival) unless(err error) (*arrival, error) {
 // read makes the checks that need no record.
 func (im *Importer) read(a *arrival) error {
 	a.Username = strings.TrimSpace(a.Username)
-	if err := cmp.Or(accounts.CheckLine("username", a.Username, accounts.MaxName), a.Attributes.Check(), checkNameIDs(a.NameIDs)); err != nil {
+	if err := cmp.Or(accounts.CheckLine("username", a.Username, accounts.MaxName), a.checkEntry()); err != nil {
+		return err
+	}
+	if a.Shut == "" && !a.Until.IsZero() && !im.core.Now().Before(a.Until) {
+		a.Shut = accounts.ShutExpired
+	}
+	if a.Shut != "" {
+		// Nothing else is taken from such a row, so nothing else can keep it from shutting the account.
+		a.Person = Person{Username: a.Username, Entry: a.Entry, EntryCreated: a.EntryCreated, Shut: a.Shut}
+		return a.Shut.Check()
+	}
+	if err := cmp.Or(a.Attributes.Check(), checkNameIDs(a.NameIDs)); err != nil {
 		return err
 	}
 	if n := len(a.OTP) + len(a.Keys); n > accounts.MaxAuthenticators {
@@ -69,8 +83,13 @@ func (im *Importer) read(a *arrival) error {
 			return refusal.BadRequest("%s", err)
 		}
 		// The mark leaves out the digest, or it would allow guessing without the device.
-		add(&item{Authenticator: accounts.Authenticator{Method: authenticators.Password}, secret: digest, old: old},
-			fmt.Sprintf("%s %s %x", accounts.FoldUsername(a.Username), old.Scheme, old.Salt))
+		it, identity := &item{secret: digest, old: old}, fmt.Sprintf("%s %x", old.Scheme, old.Salt)
+		it.Method = authenticators.Password
+		it.formerMark = []byte(im.core.Store.Blind("imported "+string(it.Method), accounts.FoldUsername(a.Username)+" "+identity))
+		if a.MustChangePassword {
+			it.Exposure = temporary()
+		}
+		add(it, identity)
 	}
 	for _, uri := range a.OTP {
 		token, err := otpseed.ReadApp(uri)
@@ -92,6 +111,25 @@ func (im *Importer) read(a *arrival) error {
 		add(&item{Authenticator: accounts.Authenticator{Method: authenticators.WebAuthn, Name: key.Name, WebAuthn: stored}}, string(credential.ID))
 	}
 	return nil
+}
+
+func temporary() accounts.Exposure { return accounts.Exposure{Compromised: true, OnlyWeak: true} }
+
+func (it *item) among(marks [][]byte) bool {
+	return slices.ContainsFunc(marks, func(mark []byte) bool { return slices.Equal(mark, it.mark) || slices.Equal(mark, it.formerMark) })
+}
+
+// checkEntry drops an identifier as short as a row's number, which another source would use for someone else.
+func (a *arrival) checkEntry() error {
+	const unique = 16
+	if len(a.Entry) < unique && !a.follow() {
+		a.Entry = ""
+		return nil
+	}
+	if len(a.Entry) < unique {
+		return refusal.BadRequest("entry must be an identifier of at least %d characters", unique)
+	}
+	return accounts.CheckLine("entry", a.Entry, accounts.MaxName)
 }
 
 func checkNameIDs(nameIDs map[string]string) error {

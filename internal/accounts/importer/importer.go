@@ -1,6 +1,6 @@
-// Package importer takes in the subscribers of another identity provider, with
-// what they log in with. It only ever adds: it replaces no authenticator,
-// attribute or identifier, and leaves alone an account that is in use.
+// Package importer takes in the subscribers of a directory or another identity provider,
+// and brings them up to date with it. It replaces no authenticator or identifier, adds none
+// to an account that is in use, and lifts no suspension that a person imposed.
 package importer
 
 import (
@@ -23,6 +23,8 @@ const (
 	MaxBatch = 200
 	// MaxNameIDs keeps a person with every key and address allowed within store.MaxWrites.
 	MaxNameIDs = 40
+	// maxSupplies is the most attributes that a source can have supplied to one person.
+	maxSupplies = 256
 	// maxNameID and maxEntityID are SAML's limits.
 	maxNameID, maxEntityID = 256, 1024
 )
@@ -40,6 +42,7 @@ type Person struct {
 	EntryCreated time.Time `json:"entry_created_at,omitzero" doc:"An entry that is younger than a subscriber is not theirs, whatever its name."`
 	// Shut and what follows are the restrictions that the source has.
 	Shut               accounts.Shut `json:"shut,omitempty" doc:"Why the source lets the person in no more: disabled, locked, locked_out, expired, deleted or unusable."`
+	Open               bool          `json:"open,omitempty" doc:"The source was seen not to have shut the account, so an update may open it again."`
 	Until              time.Time     `json:"until,omitzero" doc:"When the source will shut the account."`
 	MustChangePassword bool          `json:"must_change_password,omitempty" doc:"The password is temporary or has expired."`
 	MustAddFactor      bool          `json:"must_add_factor,omitempty" doc:"The source gives no access until the person has bound a second factor."`
@@ -53,6 +56,8 @@ const (
 	Imported Outcome = "imported"
 	// Extended is a subscriber from an earlier import who gained something.
 	Extended Outcome = "extended"
+	// Updated is a subscriber who was brought up to date.
+	Updated Outcome = "updated"
 	// Present is a subscriber to whom an earlier import gave all of this.
 	Present Outcome = "present"
 	Skipped Outcome = "skipped"
@@ -60,11 +65,27 @@ const (
 
 // A Result answers for one person.
 type Result struct {
-	Outcome Outcome `json:"outcome" doc:"imported, extended, present or skipped."`
+	Outcome Outcome `json:"outcome" doc:"imported, extended, updated, present or skipped."`
 	ID      string  `json:"id,omitempty" doc:"The subscriber's identifier, once there is one."`
-	Reason  string  `json:"reason,omitempty"`
+	Reason  string  `json:"reason,omitempty" doc:"Why the person was skipped, or which part of them was not taken."`
 	Added   Tally   `json:"added,omitzero"`
+	// Difference is nil if there is none.
+	Difference *Difference `json:"difference,omitempty" doc:"What an update changed. Without update, what it would change."`
 }
+
+// Options say what an import does to subscribers who are there already.
+type Options struct {
+	// DryRun makes every check, and uses neither the device nor the disk.
+	DryRun bool
+	// Update makes their names, attributes and restrictions follow the source.
+	Update bool
+	// Whole has an update remove the attributes that the source once supplied, and now leaves out.
+	Whole bool
+	// ReadAt is set only by the directory, which the subscribers then follow. It is when the reading began.
+	ReadAt time.Time
+}
+
+func (o Options) follow() bool { return !o.ReadAt.IsZero() }
 
 // A Tally counts what subscribers were given.
 type Tally struct {
@@ -85,17 +106,17 @@ type Importer struct {
 	accounts  *accounts.Accounts
 	passwords *passwords.Passwords
 	keys      *securitykeys.Keys
+	same      func(a, b string) bool
 }
 
-// New returns an appliance's importer.
-func New(core *appliance.Core, a *accounts.Accounts, p *passwords.Passwords, keys *securitykeys.Keys) *Importer {
-	return &Importer{core, a, p, keys}
+// New returns an appliance's importer. Same says which names are one attribute.
+func New(core *appliance.Core, a *accounts.Accounts, p *passwords.Passwords, keys *securitykeys.Keys, same func(a, b string) bool) *Importer {
+	return &Importer{core, a, p, keys, same}
 }
 
 // Import takes each person whole or not at all, and answers for each in order.
-// After an error some may have been imported, and the call can be repeated. A
-// dry run makes every check, and uses neither the device nor the disk.
-func (im *Importer) Import(ctx context.Context, people []Person, dryRun bool) ([]Result, error) {
+// After an error some may have been imported, and the call can be repeated.
+func (im *Importer) Import(ctx context.Context, people []Person, opts Options) ([]Result, error) {
 	if len(people) == 0 || len(people) > MaxBatch {
 		return nil, refusal.BadRequest("subscribers has %d entries: send 1 to %d at a time", len(people), MaxBatch)
 	}
@@ -103,7 +124,7 @@ func (im *Importer) Import(ctx context.Context, people []Person, dryRun bool) ([
 	// One at a time, so that logins keep their share of the device.
 	for i, p := range people {
 		var err error
-		if arrivals[i], err = im.prepare(ctx, p, dryRun); err != nil {
+		if arrivals[i], err = im.prepare(ctx, p, opts); err != nil {
 			if results[i], err = skip(err); err != nil {
 				return nil, err
 			}
@@ -114,7 +135,7 @@ func (im *Importer) Import(ctx context.Context, people []Person, dryRun bool) ([
 	for i, a := range arrivals {
 		if a != nil {
 			group.Go(func() (err error) {
-				results[i], err = im.commit(ctx, a, dryRun)
+				results[i], err = im.commit(ctx, a)
 				return err
 			})
 		}
@@ -123,10 +144,10 @@ func (im *Importer) Import(ctx context.Context, people []Person, dryRun bool) ([
 }
 
 // prepare checks a person, and has the device protect those of their secrets that are new.
-func (im *Importer) prepare(ctx context.Context, p Person, dryRun bool) (*arrival, error) {
-	a := &arrival{Person: p}
+func (im *Importer) prepare(ctx context.Context, p Person, opts Options) (*arrival, error) {
+	a := &arrival{Person: p, Options: opts}
 	defer a.wipe()
-	if err := im.read(a); err != nil || dryRun {
+	if err := im.read(a); err != nil || a.DryRun || len(a.items) == 0 {
 		return a.unless(err)
 	}
 	var todo plan
@@ -140,24 +161,21 @@ func (im *Importer) prepare(ctx context.Context, p Person, dryRun bool) (*arriva
 	return a.unless(err)
 }
 
-func (im *Importer) commit(ctx context.Context, a *arrival, dryRun bool) (result Result, err error) {
+func (im *Importer) commit(ctx context.Context, a *arrival) (result Result, err error) {
 	rollBack := errors.New("dry run")
 	err = im.core.Store.Update(ctx, func(tx *store.Tx) error {
 		todo, err := im.plan(tx, a)
 		if err != nil {
 			return err
 		}
-		result = todo.result()
-		if result.Outcome == Present {
-			return nil
-		}
-		if err := im.apply(ctx, tx, a, todo, dryRun); err != nil {
+		known := todo.subscriber.ID
+		if result, err = im.apply(ctx, tx, a, todo); err != nil {
 			return err
 		}
-		if dryRun {
+		if a.DryRun {
+			result.ID = known
 			return rollBack
 		}
-		result.ID = todo.subscriber.ID
 		return nil
 	})
 	if err != nil && !errors.Is(err, rollBack) {

@@ -14,6 +14,7 @@ import (
 	"github.com/keyward/keyward/hsm"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
+	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/login"
 	"github.com/keyward/keyward/internal/login/securitykeys"
 	"github.com/keyward/keyward/internal/testkit/appliancetest"
@@ -54,15 +55,15 @@ type rig struct {
 func newRig(t *testing.T) *rig {
 	r := &rig{Rig: logintest.New(t), t: t}
 	r.keys = must(securitykeys.Accept(r.Core, r.Accounts, r.Login, r.Binder, webauthn.Site{ID: "example.org", Origins: []string{origin}, AppID: appID}))
-	r.importer = importer.New(r.Core, r.Accounts, r.Passwords, r.keys)
+	r.importer = importer.New(r.Core, r.Accounts, r.Passwords, r.keys, federation.SameAttribute)
 	return r
 }
 
 // expect imports a person after a dry run. Want is an outcome, or part of a reason for skipping.
 func (r *rig) expect(p person, want string) string {
 	r.t.Helper()
-	dry := must(r.importer.Import(r.t.Context(), []person{p}, true))[0]
-	got := must(r.importer.Import(r.t.Context(), []person{p}, false))[0]
+	dry := must(r.importer.Import(r.t.Context(), []person{p}, importer.Options{DryRun: true}))[0]
+	got := must(r.importer.Import(r.t.Context(), []person{p}, importer.Options{}))[0]
 	if dry.ID = got.ID; dry != got || string(got.Outcome) != want && !strings.Contains(got.Reason, want) {
 		r.t.Fatalf("got %+v after the dry run's %+v, want %q", got, dry, want)
 	}
@@ -98,6 +99,9 @@ func TestAnImportedPersonLogsInAndIsRehashed(t *testing.T) {
 	r := newRig(t)
 	zoe := person{Username: "Zo\u00eb", PasswordHash: oldHash, OTP: []string{hotp}}
 	id := r.expect(zoe, "imported")
+	if len(r.Outbox(t)) != 0 {
+		t.Errorf("the import sent %+v", r.Outbox(t))
+	}
 	if _, err := r.try("zo\u00eb", byPassword("other")); err == nil || r.subscriber(id).Authenticators[0].Password.Legacy == nil {
 		t.Fatal("a wrong password was accepted, or rehashed")
 	}
@@ -111,8 +115,8 @@ func TestAnImportedPersonLogsInAndIsRehashed(t *testing.T) {
 	if _, err := r.try("zo\u00eb", both); err == nil {
 		t.Error("the second import wound the counter back")
 	}
-	if events := r.Events(t, "subscriber.import"); len(events) != 1 || events[0].Subject != id || len(r.Outbox(t)) != 0 {
-		t.Errorf("got %+v and %+v", events, r.Outbox(t))
+	if events := r.Events(t, "subscriber.import"); len(events) != 1 || events[0].Subject != id {
+		t.Errorf("got %+v", events)
 	}
 }
 

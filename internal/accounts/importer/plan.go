@@ -7,8 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/text/unicode/norm"
-
 	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
@@ -32,6 +30,8 @@ type plan struct {
 	items      []*item
 	// parties are the relying parties whose NameIDs are new.
 	parties []string
+	// left says why an update does not take the row's new authenticators and NameIDs.
+	left error
 }
 
 func conflict(format string, args ...any) error {
@@ -39,39 +39,44 @@ func conflict(format string, args ...any) error {
 }
 
 func (im *Importer) plan(tx *store.Tx, a *arrival) (todo plan, err error) {
-	s, err := im.accounts.Find(tx, a.Username)
-	if errors.Is(err, store.ErrNotFound) {
+	s, marks, err := im.match(tx, a)
+	switch {
+	case errors.Is(err, store.ErrNotFound) && a.Shut != "":
+		return plan{}, conflict("the account is %s in the old system", a.Shut.Words())
+	case errors.Is(err, store.ErrNotFound):
 		s = &accounts.Subscriber{Username: a.Username, Attributes: maps.Clone(a.Attributes), State: accounts.Pending}
 		return plan{subscriber: s, items: a.items, parties: slices.Sorted(maps.Keys(a.NameIDs))}, nil
-	}
-	if err != nil {
+	case err != nil:
 		return plan{}, err
 	}
-	todo.subscriber = s
-	if todo.marks, err = imports.Get(tx, s.ID); errors.Is(err, store.ErrNotFound) {
-		return plan{}, conflict("the username belongs to a subscriber who was not imported")
-	} else if err != nil {
-		return plan{}, err
+	todo = plan{subscriber: s, marks: marks}
+	if err = todo.extend(a, im.passwords.InDirectory(s)); err != nil && a.Update {
+		return plan{subscriber: s, marks: marks, left: err}, nil
 	}
+	return todo, err
+}
+
+// extend plans what a subscriber who is there already gains.
+func (p *plan) extend(a *arrival, passwordInDirectory bool) error {
 	for _, it := range a.items {
-		if !slices.ContainsFunc(todo.marks, func(mark []byte) bool { return slices.Equal(mark, it.mark) }) {
-			todo.items = append(todo.items, it)
+		if !it.among(p.marks) && (it.Method != authenticators.Password || !passwordInDirectory) {
+			p.items = append(p.items, it)
 		}
 	}
 	for _, party := range slices.Sorted(maps.Keys(a.NameIDs)) {
-		if known, ok := s.NameIDs[party]; !ok {
-			todo.parties = append(todo.parties, party)
+		if known, ok := p.subscriber.NameIDs[party]; !ok {
+			p.parties = append(p.parties, party)
 		} else if known != a.NameIDs[party] {
-			return plan{}, conflict("the subscriber has another NameID at %s", party)
+			return conflict("the subscriber has another NameID at %s", party)
 		}
 	}
-	if len(todo.items)+len(todo.parties) == 0 {
-		return todo, nil
+	if len(p.items)+len(p.parties) == 0 {
+		return nil
 	}
-	return todo, todo.mayExtend(a.Username)
+	return p.mayExtend(a)
 }
 
-func (p plan) mayExtend(username string) error {
+func (p *plan) mayExtend(a *arrival) error {
 	s := p.subscriber
 	hasPassword := slices.ContainsFunc(s.Authenticators, func(a accounts.Authenticator) bool { return a.Method == authenticators.Password })
 	switch {
@@ -79,43 +84,74 @@ func (p plan) mayExtend(username string) error {
 		return conflict("the subscriber is %s, and gains nothing by import", s.State)
 	case !s.LastLogin.IsZero() || !s.Enrolment.Expires.IsZero() || s.Enrolment.Open:
 		return conflict("the subscriber has logged in or been invited, and gains nothing more by import")
-	case norm.NFC.String(s.Username) != norm.NFC.String(username):
-		// The old system may have taken "Ann" and "ann" for two people.
-		return conflict("the username is that of %q in another spelling: write it the same if this is the same person", s.Username)
-	case hasPassword && p.result().Added.Passwords > 0:
+	case !a.isEntryOf(s) && !a.spelledAs(s):
+		return otherSpelling(s)
+	case hasPassword && p.tally().Passwords > 0:
 		return conflict("the subscriber has another password, which an import never replaces")
 	}
 	return nil
 }
 
-func (p plan) result() Result {
+func (p *plan) tally() Tally {
 	count := map[authenticators.Method]int{}
 	for _, it := range p.items {
 		count[it.Method]++
 	}
-	r := Result{Outcome: Extended, ID: p.subscriber.ID, Added: Tally{
-		count[authenticators.Password], count[authenticators.OTP], count[authenticators.WebAuthn], len(p.parties),
-	}}
-	if r.ID == "" {
-		r.Outcome = Imported
-	} else if r.Added == (Tally{}) {
-		r.Outcome = Present
-	}
-	return r
+	return Tally{count[authenticators.Password], count[authenticators.OTP], count[authenticators.WebAuthn], len(p.parties)}
 }
 
-// apply sends no notice: these are the authenticators that the person had already.
-func (im *Importer) apply(ctx context.Context, tx *store.Tx, a *arrival, todo plan, dryRun bool) error {
+// apply writes nothing for a subscriber whom the row leaves as they are.
+func (im *Importer) apply(ctx context.Context, tx *store.Tx, a *arrival, todo plan) (r Result, err error) {
 	s := todo.subscriber
-	event := audit.Event{Kind: "subscriber.import", Details: map[string]string{"outcome": string(todo.result().Outcome)}}
-	if s.ID == "" {
-		if err := im.accounts.Insert(tx, s); err != nil {
-			return err
+	r = Result{Outcome: Present, ID: s.ID, Added: todo.tally()}
+	changed := false
+	switch {
+	case s.ID == "":
+		r.Outcome, err = Imported, im.insert(ctx, tx, a, s)
+	case a.Update:
+		changed, err = im.update(ctx, tx, a, todo, &r)
+	default:
+		r.Difference = im.compare(a, todo).orNil()
+		if a.Shut != "" && s.Source.Shut == "" {
+			r.Outcome, r.Reason = Skipped, "the account is "+a.Shut.Words()+" in the old system, and still open here"
 		}
 	}
+	if err == nil && (r.Outcome == Imported || r.Added != Tally{}) {
+		if r.Outcome == Present {
+			r.Outcome = Extended
+		}
+		changed, err = true, im.add(ctx, tx, a, todo, r.Outcome)
+	}
+	r.ID = s.ID
+	if err != nil || !changed {
+		return r, err
+	}
+	return r, im.accounts.Put(tx, s)
+}
+
+// insert stores a newcomer with every restriction that the source has.
+func (im *Importer) insert(ctx context.Context, tx *store.Tx, a *arrival, s *accounts.Subscriber) error {
+	s.Source = accounts.Source{Followed: a.follow(), ReadAt: a.ReadAt, Supplies: slices.Sorted(maps.Keys(a.Attributes)), Until: a.Until.UTC()}
+	err := im.accounts.Insert(tx, s)
+	if refusal.Code(err) == "username_taken" {
+		return nameReused()
+	}
+	if err == nil && a.Entry != "" {
+		err = im.accounts.Link(tx, s, a.Entry)
+	}
+	if err == nil && im.wantsPassword(s) {
+		err = im.givePassword(ctx, tx, s)
+	}
+	return err
+}
+
+// add sends no notice: these are the authenticators that the person had already.
+func (im *Importer) add(ctx context.Context, tx *store.Tx, a *arrival, todo plan, outcome Outcome) error {
+	s := todo.subscriber
+	event := audit.Event{Kind: "subscriber.import", Subject: s.ID, Details: map[string]string{"outcome": string(outcome)}}
 	note := func(name, value string) { event.Details[name] = strings.TrimSpace(event.Details[name] + " " + value) }
 	for _, it := range todo.items {
-		if err := im.bind(ctx, tx, s, it.Authenticator, dryRun); err != nil {
+		if err := im.bind(ctx, tx, s, it.Authenticator, a.DryRun); err != nil {
 			return err
 		}
 		todo.marks = append(todo.marks, it.mark)
@@ -127,8 +163,10 @@ func (im *Importer) apply(ctx context.Context, tx *store.Tx, a *arrival, todo pl
 		}
 		note("name_ids", party)
 	}
-	event.Subject = s.ID
-	return errors.Join(im.accounts.Put(tx, s), imports.Put(tx, s.ID, todo.marks), im.core.Audit.Append(ctx, tx, event))
+	if a.MustAddFactor {
+		im.demandFactor(s)
+	}
+	return errors.Join(imports.Put(tx, s.ID, todo.marks), im.core.Audit.Append(ctx, tx, event))
 }
 
 func (im *Importer) bind(ctx context.Context, tx *store.Tx, s *accounts.Subscriber, a accounts.Authenticator, dryRun bool) (err error) {

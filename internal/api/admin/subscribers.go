@@ -49,6 +49,7 @@ type Subscriber struct {
 	Proofings          []accounts.Proofing `json:"proofings,omitempty" doc:"The last is in force."`
 	Recovery           *accounts.Recovery  `json:"recovery,omitempty" doc:"A recovery that waits for a second registrar."`
 	Revocation         accounts.Revocation `json:"revocation,omitzero"`
+	Source             accounts.Source     `json:"source,omitzero" doc:"The directory or the file that the subscriber came from."`
 }
 
 // A SubscriberList is one page of subscribers.
@@ -81,6 +82,13 @@ const (
 type ImportBatch struct {
 	Subscribers []importer.Person `json:"subscribers" doc:"1 to 200."`
 	DryRun      bool              `json:"dry_run,omitempty"`
+	Updating    bool              `json:"update,omitempty" doc:"Also bring the names, attributes and restrictions of earlier imports up to date."`
+	Whole       bool              `json:"whole,omitempty" doc:"An update removes the attributes that an earlier import gave, and this one leaves out."`
+}
+
+// Options returns the batch's.
+func (b ImportBatch) Options() importer.Options {
+	return importer.Options{DryRun: b.DryRun, Update: b.Updating, Whole: b.Whole}
 }
 
 // ImportResults are in the order of their batch.

@@ -27,6 +27,7 @@ const (
 	Auditor   Role = "auditor"
 	Notifier  Role = "notifier"
 	Monitor   Role = "monitor"
+	Directory Role = "directory"
 )
 
 // A Caller is the process that opened a connection.

@@ -42,6 +42,7 @@ officer = [%[2]q]
 auditor = [%[2]q]
 notifier = [%[2]q]
 monitor = [%[2]q]
+directory = [%[2]q]
 
 %[3]s`
 

@@ -46,6 +46,9 @@ type chosenPassword struct {
 }
 
 func (b *Binder) newPassword(ctx context.Context, s *accounts.Subscriber, chosen hsm.Secret) (fresh chosenPassword, err error) {
+	if b.passwords.InDirectory(s) {
+		return fresh, refusal.About(s.ID, inDirectory())
+	}
 	if fresh.Authenticator, err = b.passwords.New(ctx, chosen, s.Username); err != nil {
 		return fresh, refusal.About(s.ID, err)
 	}
@@ -91,4 +94,8 @@ func rejected(reason password.Reason, format string, args ...any) error {
 	e := refusal.New(refusal.Invalid, "password_rejected", format, args...)
 	e.Reason = string(reason)
 	return e
+}
+
+func inDirectory() error {
+	return rejected("directory", "this password is kept in your organisation's directory: change it there, and then sign in here with the new one")
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/login"
 	"github.com/keyward/keyward/internal/login/changes"
+	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
 )
 
@@ -19,6 +20,10 @@ func reset() mailing {
 
 // BeginReset sends the code that lets a subscriber replace a forgotten or leaked password.
 func (b *Binder) BeginReset(ctx context.Context, token login.SessionToken) error {
+	session, err := b.Authorise(ctx, token, changes.ResetPassword)
+	if err == nil && b.passwords.InDirectory(session.Subscriber) {
+		return refusal.About(session.Subscriber.ID, inDirectory())
+	}
 	return b.mail(ctx, token, reset(), "")
 }
 

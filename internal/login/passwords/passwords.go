@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
@@ -26,6 +27,8 @@ type Passwords struct {
 	params   password.Params
 	breached func(hsm.Secret) (bool, error)
 	queue    queue
+	// directory is nil unless one checks passwords.
+	directory *Directory
 }
 
 // Accept adds passwords to the methods of l. New hashes cost params.
@@ -58,36 +61,78 @@ func (p *Passwords) Check(ctx context.Context, attempt login.Attempt) (login.Fin
 	if err != nil {
 		return login.Finding{}, err
 	}
-	decoy := password.Decoy(p.params, form)
-	a, cause := &accounts.Authenticator{Password: &decoy, Pepper: active}, login.Cause("no_password")
+	var a *accounts.Authenticator
 	if own := attempt.Subscriber.InForce(attempt.Now, authenticators.Password); len(own) > 0 {
-		a, cause = own[0], "wrong_password"
-	}
-	record := *a.Password
-	if record.Legacy != nil {
-		record.Params, record.Form = p.params, form // the decoy's cost today, not at the import
+		a = own[0]
 	}
 	if err := p.queue.wait(ctx, attempt.Rank); err != nil {
 		return login.Finding{}, busy(err)
 	}
-	defer p.queue.done()
-	match, err := p.hasher.Verify(ctx, record, attempt.Evidence, keys.Pepper(a.Pepper))
+	hashed := sync.OnceFunc(p.queue.done)
+	defer hashed()
+
+	rehash := login.Rehash{Params: p.params, Form: form, Pepper: active}
+	if a != nil && a.Password != nil && !p.InDirectory(attempt.Subscriber) {
+		return p.checkOwn(ctx, attempt, a, rehash)
+	}
+	if p.directory != nil {
+		return p.checkInDirectory(ctx, attempt, a, rehash, hashed)
+	}
+	_, err = p.hasher.Verify(ctx, password.Decoy(p.params, form), attempt.Evidence, keys.Pepper(active))
+	if err == nil || errors.Is(err, password.ErrMismatch) {
+		return noPassword(), nil
+	}
+	return login.Finding{}, busy(err)
+}
+
+func noPassword() login.Finding { return login.Finding{Cause: "no_password", Futile: true} }
+
+func (p *Passwords) checkOwn(ctx context.Context, attempt login.Attempt, a *accounts.Authenticator, due login.Rehash) (login.Finding, error) {
+	record := *a.Password
+	var finding login.Finding
+	var err error
+	if record.Legacy != nil {
+		record.Params, record.Form = due.Params, due.Form // the decoy's cost today, not at the import
+		if finding.Password.Unfit, err = p.unfit(attempt); err != nil {
+			return login.Finding{}, err
+		}
+	}
+	due.Match, err = p.hasher.Verify(ctx, record, attempt.Evidence, p.core.Keys.Pepper(a.Pepper))
 	if errors.Is(err, password.ErrMismatch) {
-		return login.Finding{Cause: cause}, nil
+		return login.Finding{Cause: "wrong_password"}, nil
 	}
 	if err != nil {
 		return login.Finding{}, busy(err)
 	}
-	finding := login.Finding{Authenticator: a.ID, Proof: match.Proof()}
-	if a.Pepper != active || record.Legacy != nil || record.Params != p.params || record.Form != form {
-		finding.Rehash = &login.Rehash{Match: match, Params: p.params, Form: form, Pepper: active}
+	finding.Authenticator, finding.Proof = a.ID, due.Match.Proof()
+	if a.Pepper != due.Pepper || record.Legacy != nil || record.Params != due.Params || record.Form != due.Form {
+		finding.Rehash = &due
 	}
 	return finding, nil
+}
+
+// unfit reports whether a password from elsewhere would be refused as a new one. It is asked of
+// right and wrong ones alike, or its time would tell them apart while no guess is counted.
+func (p *Passwords) unfit(attempt login.Attempt) (bool, error) {
+	err := p.policy().Check(attempt.Evidence, attempt.Subscriber.Username)
+	if _, refused := errors.AsType[*password.Refusal](err); refused {
+		return true, nil
+	}
+	return false, err
+}
+
+func (p *Passwords) policy() password.Policy {
+	policy := p.core.Profile().PasswordPolicy()
+	policy.Breached = p.breached
+	return policy
 }
 
 // IsCurrent reports whether chosen is the password that the subscriber has now.
 func (p *Passwords) IsCurrent(ctx context.Context, s *accounts.Subscriber, chosen hsm.Secret) (bool, error) {
 	current := *s.Password()
+	if current.Password == nil {
+		return false, nil // only a directory that is asked no more ever knew it
+	}
 	current.State, current.Expires = accounts.Active, time.Time{}
 	only := &accounts.Subscriber{ID: s.ID, Authenticators: []accounts.Authenticator{current}}
 	finding, err := p.Check(ctx, login.Attempt{Subscriber: only, Evidence: chosen, Now: p.core.Now()})
@@ -96,8 +141,7 @@ func (p *Passwords) IsCurrent(ctx context.Context, s *accounts.Subscriber, chose
 
 // New vets and hashes a password that a subscriber has chosen.
 func (p *Passwords) New(ctx context.Context, chosen hsm.Secret, username string) (accounts.Authenticator, error) {
-	policy := p.core.Profile().PasswordPolicy()
-	policy.Breached = p.breached
+	policy := p.policy()
 	err := policy.Check(chosen, username)
 	if why, ok := errors.AsType[*password.Refusal](err); ok {
 		return accounts.Authenticator{}, &refusal.Error{Kind: refusal.Invalid, Code: "password_rejected", Reason: string(why.Reason), Detail: why.Detail}

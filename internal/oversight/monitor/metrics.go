@@ -105,6 +105,13 @@ func (s *Status) addGauges(registry *prometheus.Registry) {
 	gauge("outbox_messages", "Messages that wait for delivery, up to 1000.", float64(s.Messages))
 	gauge("outbox_oldest_timestamp_seconds", "When the oldest of them was written, or 0.", unix(s.OldestMessage))
 	gauge("proposals_pending", "Proposals that wait for custodians.", float64(len(s.Proposals)))
+	if d := s.Directory; d != nil {
+		gauge("directory_up", "1 while passes over the directory come to their end in time.", truth(d.Stopped == ""))
+		gauge("directory_pass_timestamp_seconds", "When the last one ended, or 0.", unix(d.LastPass))
+		gauge("directory_entries", "People whom it read.", float64(d.Entries))
+		gauge("directory_problems", "Entries and subscribers that it could not follow in full.", float64(d.Problems))
+		gauge("directory_held_suspensions", "Suspensions that wait for an officer.", float64(d.Held))
+	}
 
 	expiry := vector("certificate_expiry_timestamp_seconds", "When the certificate of a key in service ends.", "key")
 	for _, key := range s.Keys {

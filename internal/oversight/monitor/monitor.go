@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/appliance"
 	"github.com/keyward/keyward/internal/appliance/clock"
 	"github.com/keyward/keyward/internal/appliance/policy"
@@ -69,6 +70,8 @@ type Monitor struct {
 	started time.Time
 	traffic traffic
 	gauge   room.Gauge
+	// directory is nil if none is followed.
+	directory *directory.Directory
 
 	// timekeeping orders a reset of the clock and the writing of its floor.
 	timekeeping sync.Mutex

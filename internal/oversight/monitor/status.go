@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/hsm"
+	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/custody/approval"
 	"github.com/keyward/keyward/internal/custody/backup"
 	"github.com/keyward/keyward/internal/custody/custodian"
@@ -70,6 +71,8 @@ type Status struct {
 	Messages      int       `json:"messages"`
 	OldestMessage time.Time `json:"oldest_message,omitzero"`
 
+	Directory *directory.Summary `json:"directory,omitempty" doc:"Absent if none is followed."`
+
 	Proposals []PendingProposal `json:"proposals"`
 	Alerts    []alerts.Alert    `json:"alerts"`
 }
@@ -110,6 +113,7 @@ func (m *Monitor) Status(ctx context.Context) (Status, error) {
 		Version: version.Read().Version, Issuer: m.core.Issuer, Profile: m.core.Profile().Name, StartedAt: m.started,
 		Time: m.core.Now().UTC(), ClockLeadSeconds: m.clock.Lead().Seconds(), Device: m.core.Keys.Device(),
 		Backend: m.backend, Nodes: []NodeStatus{}, Keys: []KeyStatus{}, Custodians: []string{}, Proposals: []PendingProposal{},
+		Directory: m.directoryStatus(),
 	}
 	if last := m.integrity.last.Load(); last != nil {
 		s.LastStoreCheck, s.StoreDamage = last.at, last.damage

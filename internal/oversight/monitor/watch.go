@@ -25,7 +25,7 @@ const (
 // Watch makes one round of the checks. Rounds must not overlap.
 func (m *Monitor) Watch(ctx context.Context) error {
 	return errors.Join(m.watchStore(ctx), m.watchClock(ctx), m.watchDisk(ctx), m.watchRoom(ctx),
-		m.watchFailures(ctx), m.summarise(ctx), m.watchDevice(ctx))
+		m.watchFailures(ctx), m.summarise(ctx), m.watchDirectory(ctx), m.watchDevice(ctx))
 }
 
 // watchStore can tell of a store that takes no commit only once it does again.

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 
 	"github.com/keyward/keyward/internal/files/strictoml"
+	"github.com/keyward/keyward/internal/login/passwords"
 )
 
 //go:embed criteria/*.toml
@@ -35,8 +36,10 @@ type entry struct {
 	NotApplicable string   `toml:"not_applicable"`
 	Shortfall     string   `toml:"shortfall"`
 	Fix           string   `toml:"fix"`
-	Needs         []string `toml:"needs"`
-	Tests         []string `toml:"tests"`
+	// Directory is what a directory that checks passwords must do in Keyward's place.
+	Directory string   `toml:"directory"`
+	Needs     []string `toml:"needs"`
+	Tests     []string `toml:"tests"`
 }
 
 func readMappings() ([]mapping, error) {
@@ -95,9 +98,19 @@ func (e *entry) judge(f *Facts) (Criterion, error) {
 			fixes = append(fixes, check.Fix)
 		}
 	}
+	if mode := f.Config.DirectoryPasswords; e.Directory != "" && (mode == passwords.Once || mode == passwords.Always) {
+		whose := "of those who follow it"
+		if mode == passwords.Once {
+			whose += ", until their first login"
+		}
+		c.Directory = true
+		c.Answer = "The directory checks the passwords " + whose + ", so for them this is the directory's: " + e.Directory + " For everyone else: " + c.Answer
+	}
 	switch c.Fixes = fixes; {
 	case len(fixes) > 0:
 		c.Status = Failing
+	case c.Directory:
+		c.Status = Operator
 	case e.Enforced != "":
 		c.Status = Enforced
 	case e.Operator != "":

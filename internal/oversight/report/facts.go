@@ -13,6 +13,7 @@ import (
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/keys/keeping"
 	"github.com/keyward/keyward/internal/keys/keyring"
+	"github.com/keyward/keyward/internal/login/passwords"
 	"github.com/keyward/keyward/internal/oversight/monitor"
 	"github.com/keyward/keyward/internal/version"
 )
@@ -46,6 +47,8 @@ type Config struct {
 	PasswordRounds uint32             `json:"password_rounds"`
 	BreachedList   bool               `json:"breached_list"`
 	DelegatedKeys  bool               `json:"delegated_keys"`
+	// DirectoryPasswords says when a directory checks them.
+	DirectoryPasswords passwords.Mode `json:"directory_passwords"`
 }
 
 // A Key is one that has not been destroyed.

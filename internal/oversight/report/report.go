@@ -63,6 +63,8 @@ type Criterion struct {
 	// Answer says how it is enforced, what the operator must do, why it does not
 	// apply or where Keyward falls short. It presumes that the checks pass.
 	Answer string `json:"answer"`
+	// Directory is true if it is, for some people, the duty of the directory that checks their passwords.
+	Directory bool `json:"directory,omitempty"`
 	// Shortfall is true if no setting makes Keyward meet it.
 	Shortfall bool     `json:"shortfall,omitempty"`
 	Checks    []Check  `json:"checks,omitempty"`

@@ -66,9 +66,13 @@ func (s *settlement) settle(subscriber *accounts.Subscriber) (events []audit.Eve
 	s.counts.subscribers++
 	subscriber.SessionEpoch++
 	// Become refuses only a state that the subscriber is already in or past.
-	if state, ok := s.later.subscribers[subscriber.ID]; ok && subscriber.Become(state) == nil {
+	if state, ok := s.later.subscribers[subscriber.ID]; ok && subscriber.BecomeAgain(state) == nil {
 		s.counts.subscribersBarred++
 		events = append(events, audit.Event{Kind: "subscriber." + verbOf(state), Subject: subscriber.ID, Cause: "restore"})
+	}
+	if why, ok := s.later.shut[subscriber.ID]; ok && subscriber.Source.Shut == "" {
+		s.counts.subscribersBarred++
+		subscriber.Source.Shut = why // the first reading suspends them
 	}
 	// Whoever saw a code that has since been used could take the whole account.
 	if len(subscriber.Enrolment.CodeHash) > 0 && s.now.Before(subscriber.Enrolment.Expires) {

@@ -26,6 +26,8 @@ type Later struct {
 	// subscribers and authenticators hold the state that each was last put in,
 	// if that took something away.
 	subscribers, authenticators map[string]accounts.State
+	// shut holds those whom their source shut, apart from any state that others put them in.
+	shut map[string]accounts.Shut
 	// uses counts the logins with each authenticator.
 	uses map[string]uint64
 	// withdrawals are the other events that took trust away.
@@ -45,7 +47,7 @@ type Later struct {
 func Read(export io.Reader, keys audit.Keys, from backup.Info) (Later, error) {
 	l := Later{
 		subscribers: map[string]accounts.State{}, authenticators: map[string]accounts.State{},
-		uses: map[string]uint64{}, lost: map[string]int{},
+		shut: map[string]accounts.Shut{}, uses: map[string]uint64{}, lost: map[string]int{},
 	}
 	until, err := backup.Since(export, keys, from, func(e audit.Event) {
 		if e.Outcome == audit.Success {
@@ -87,6 +89,10 @@ func (l *Later) note(e audit.Event) {
 	case noun == "key" && (verb == "create" || verb == "rotate") && strings.HasPrefix(e.Subject, string(keyring.Secret)+"-"):
 		l.secretKeys = append(l.secretKeys, e.Subject)
 	case e.Kind == "consent.withdraw": // its narrowing is the whole of it
+	case e.Kind == "subscriber.shut", e.Kind == "subscriber.suspend" && e.Details["by"] == accounts.CauseSource:
+		l.shut[id] = accounts.Shut(e.Cause)
+	case e.Kind == "subscriber.open":
+		delete(l.shut, id)
 	case person && takes:
 		states[id] = taken
 	case person && (verb == "unlock" && states[id] == accounts.Locked || verb == "resume" && states[id] == accounts.Suspended):

@@ -29,6 +29,9 @@ func narrowAccount(ctx context.Context, core *appliance.Core, e audit.Event) err
 			if e.Kind == "authenticator.compromise" {
 				a.Exposure.Compromised, a.Exposure.OnlyWeak = true, false
 			}
+			if e.Kind != "subscriber.set_expiry" {
+				a.Exposure.Since = e.Time
+			}
 			a.Exposure.Attacked = a.Exposure.Attacked || e.Kind == "authenticator.suspect"
 			expires = &a.Expires
 		}

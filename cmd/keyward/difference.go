@@ -1,0 +1,39 @@
+package main
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/accounts/importer"
+)
+
+// describeDifference gives a line for each way in which a subscriber follows their source.
+func describeDifference(d importer.Difference) (lines []string) {
+	say := func(holds bool, line string) {
+		if holds {
+			lines = append(lines, line)
+		}
+	}
+	values := func(verb string, attributes accounts.Attributes) {
+		for _, name := range slices.Sorted(maps.Keys(attributes)) {
+			for _, value := range attributes[name] {
+				lines = append(lines, verb+" "+name+" "+value)
+			}
+		}
+	}
+	say(d.Adopted, "begins to follow the directory")
+	say(d.RenamedFrom != "", "is renamed from "+d.RenamedFrom)
+	say(d.Shut != "", "is suspended: "+d.Shut.Words())
+	say(d.Opened, "is open again")
+	if d.Until != nil {
+		say(d.Until.IsZero(), "has no end date")
+		say(!d.Until.IsZero(), "ends on "+when(*d.Until))
+	}
+	values("loses", d.Removed)
+	values("gains", d.Added)
+	say(d.MustChangePassword, "must change their password")
+	say(d.MustAddFactor, "must add a second factor")
+	say(d.DirectoryPassword, "logs in with the directory's password")
+	return lines
+}

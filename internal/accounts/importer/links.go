@@ -1,0 +1,96 @@
+package importer
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/keyward/keyward/authenticators"
+	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/ident"
+	"github.com/keyward/keyward/internal/login/passwords"
+	"github.com/keyward/keyward/store"
+)
+
+// A Link is what a source is told of a subscriber who came from one.
+type Link struct {
+	ID       string        `json:"id"`
+	Username string        `json:"username"`
+	Entry    string        `json:"entry,omitempty"`
+	Followed bool          `json:"followed,omitempty"`
+	Revoked  bool          `json:"revoked,omitempty"`
+	Shut     accounts.Shut `json:"shut,omitempty"`
+	Digest   string        `json:"digest,omitempty" doc:"Of the username and the directory's attributes. An entry with the same one need not be sent."`
+}
+
+// Links reads a page of the subscribers, and returns those who came from a source.
+// Next is empty after the last page.
+func (im *Importer) Links(ctx context.Context, after string) (links []Link, next string, err error) {
+	const pageSize = 500
+	page, err := im.accounts.List(ctx, after, pageSize)
+	if err != nil {
+		return nil, "", err
+	}
+	if len(page) == pageSize {
+		next = page[pageSize-1].ID
+	}
+	err = im.core.Store.View(ctx, func(tx *store.Tx) error {
+		links = []Link{}
+		for i := range page {
+			s := &page[i]
+			if sourced, err := Sourced(tx, s); err != nil {
+				return err
+			} else if !sourced {
+				continue
+			}
+			link := Link{
+				ID: s.ID, Username: s.Username, Entry: s.Source.Entry, Followed: s.Source.Followed,
+				Revoked: s.State == accounts.Revoked, Shut: s.Source.Shut,
+			}
+			if s.Source.Followed && !im.wantsPassword(s) {
+				link.Digest = accounts.Digest(s.Username, s.Supplied())
+			}
+			links = append(links, link)
+		}
+		return nil
+	})
+	return links, next, err
+}
+
+// Sourced reports whether a source has a say over a subscriber. None has over one who was created here.
+func Sourced(tx *store.Tx, s *accounts.Subscriber) (bool, error) {
+	if s.Purged || s.Source.Followed || s.Source.Adoptable {
+		return !s.Purged, nil
+	}
+	_, err := imports.Get(tx, s.ID)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// wantsPassword reports whether the directory's password should begin to count. It never joins
+// an account that is in use, and one that was revoked returns only with a registrar's recovery.
+func (im *Importer) wantsPassword(s *accounts.Subscriber) bool {
+	mode := im.passwords.Mode()
+	if mode == passwords.Never || !s.Source.Followed || !s.MayLogIn() || s.Password() != nil {
+		return false
+	}
+	if s.Source.Recovered {
+		return mode == passwords.Always // otherwise the subscriber chooses one
+	}
+	hadOne := slices.ContainsFunc(s.Authenticators, func(a accounts.Authenticator) bool { return a.Method == authenticators.Password })
+	return !hadOne && s.LastLogin.IsZero()
+}
+
+// givePassword adds a password that holds no secret. It carries the state and the failures of the directory's.
+func (im *Importer) givePassword(ctx context.Context, tx *store.Tx, s *accounts.Subscriber) error {
+	if s.State == accounts.Pending {
+		if err := s.Become(accounts.Active); err != nil {
+			return err
+		}
+	}
+	s.Source.Recovered = false
+	a := accounts.Authenticator{ID: ident.New(), Method: authenticators.Password, State: accounts.Active, Bound: im.core.Now().UTC()}
+	return errors.Join(s.Add(a, a.Bound), im.accounts.Record(ctx, tx, s, accounts.Change{Kind: "authenticator.bind", Cause: "directory", Authenticator: &a}))
+}
