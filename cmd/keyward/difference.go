@@ -6,7 +6,19 @@ import (
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
+	"github.com/keyward/keyward/internal/cli/follower"
 )
+
+func layOutChanges(t *table, changes []follower.Change) {
+	for _, change := range changes {
+		if change.Joined {
+			t.row(change.Username, "joins")
+		}
+		for _, line := range describeDifference(change.Difference) {
+			t.row(change.Username, line)
+		}
+	}
+}
 
 // describeDifference gives a line for each way in which a subscriber follows their source.
 func describeDifference(d importer.Difference) (lines []string) {

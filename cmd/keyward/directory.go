@@ -66,14 +66,7 @@ func (c *directoryRunCmd) Run(ctx context.Context) error {
 }
 
 func layOutPass(t *table, out follower.Outcome) {
-	for _, change := range out.Changes {
-		if change.Joined {
-			t.row(change.Username, "joins")
-		}
-		for _, line := range describeDifference(change.Difference) {
-			t.row(change.Username, line)
-		}
-	}
+	layOutChanges(t, out.Changes)
 	layOutProblems(t, out.Problems)
 	summary := "Read %d people from %s. Subscribers changed: %d. Problems: %d."
 	if out.DryRun {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime/debug"
@@ -21,8 +22,9 @@ type ImportCommands struct {
 }
 
 type subscriberImportCmd struct {
-	File           string   `arg:"" help:"The export, or - for standard input."`
-	DryRun         bool     `help:"Check every row, and change nothing."`
+	File           string `arg:"" help:"The export, or - for standard input."`
+	DryRun         bool   `help:"Check every row, and change nothing."`
+	UpdateFlags    `embed:""`
 	Attribute      []string `short:"a" sep:"none" placeholder:"NAME[=COLUMN]" help:"Take a further column as an attribute. Repeat the flag for more."`
 	UsernameColumn string   `placeholder:"COLUMN" help:"The column of usernames, if it has no usual name."`
 	Split          string   `placeholder:"TEXT" help:"What separates several values of an attribute in one cell."`
@@ -36,13 +38,15 @@ type subscriberImportCmd struct {
 }
 
 func (subscriberImportCmd) Help() string {
-	return example("keyward subscriber import people.ldif --dry-run", "keyward subscriber import staff.csv -a department=Dept")
+	return example("keyward subscriber import people.ldif --dry-run", "keyward subscriber import people.ldif --update --suspend-missing",
+		"keyward subscriber import staff.csv -a department=Dept")
 }
 
 type importReport struct {
 	DryRun   bool           `json:"dry_run"`
 	Imported int            `json:"imported"`
 	Extended int            `json:"extended"`
+	Updated  int            `json:"updated"`
 	Present  int            `json:"present"`
 	Added    importer.Tally `json:"added"`
 	Skipped  []skippedRow   `json:"skipped"`
@@ -50,6 +54,7 @@ type importReport struct {
 	// PassedOver counts the entries that are not people.
 	PassedOver int            `json:"passed_over"`
 	Warnings   importWarnings `json:"warnings,omitempty"`
+	updateReport
 
 	// skips stands for Skipped, which may be as long as the file.
 	skips   listing[skippedRow]
@@ -75,14 +80,22 @@ func (c *subscriberImportCmd) Run(ctx context.Context) error {
 	}
 	defer file.Close()
 	report := &importReport{DryRun: c.DryRun, Skipped: []skippedRow{}, Ignored: file.Ignored, PassedOver: file.PassedOver}
+	report.updating = c.Update
 	report.skips = listing[skippedRow]{Output: c.Output, cells: skippedRow.cells}
-	if err := c.sendAll(ctx, api, file, report); err != nil {
+	missing, err := c.findLeavers(ctx, api, file, report)
+	if err == nil {
+		err = c.sendAll(ctx, api, file, report)
+	}
+	if err == nil {
+		err = c.suspendMissing(ctx, api, missing, report)
+	}
+	if err != nil {
 		return err
 	}
 	if err = showListing(&report.skips, report); err == nil && !c.JSON {
 		err = show(c.Output, report, report.layOut)
 	}
-	if err != nil || report.Imported+report.Extended+report.Present > 0 {
+	if err != nil || report.Imported+report.Extended+report.Updated+report.Present > 0 {
 		return err
 	}
 	return errors.New("no row of the file can be imported")
@@ -129,7 +142,7 @@ func (c *subscriberImportCmd) sendAll(ctx context.Context, api *admin.Client, fi
 		// The daemon takes a batch in any order, and of two people with one address the first should have it.
 		waits := len(batch) > 0 && e.After >= batch[0].Line
 		if err == nil && (waits || len(batch) == importer.MaxBatch || batchSize+size > admin.SafeImportBody) {
-			err = c.send(ctx, api, batch, report)
+			err = c.send(ctx, api, file, batch, report)
 			batch, batchSize = nil, 0
 			bar.set(int64(i), int64(file.Len()))
 		}
@@ -137,26 +150,26 @@ func (c *subscriberImportCmd) sendAll(ctx context.Context, api *admin.Client, fi
 			return err
 		}
 		if e.Skip == "" {
-			batch, batchSize = append(batch, e), batchSize+size
+			batch, batchSize = append(batch, e), batchSize+size+file.Supplies.Footprint()
 		} else if err := report.add(e, importer.Result{Outcome: importer.Skipped, Reason: e.Skip}); err != nil {
 			return err
 		}
 	}
-	return c.send(ctx, api, batch, report)
+	return c.send(ctx, api, file, batch, report)
 }
 
-func (c *subscriberImportCmd) send(ctx context.Context, api *admin.Client, entries []subscriberfile.Entry, report *importReport) error {
+func (c *subscriberImportCmd) send(ctx context.Context, api *admin.Client, file *subscriberfile.File, entries []subscriberfile.Entry, report *importReport) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	batch := admin.ImportBatch{DryRun: c.DryRun}
+	batch := admin.ImportBatch{DryRun: c.DryRun, Updating: c.Update, Whole: file.Whole}
 	for _, e := range entries {
+		attributes := maps.Clone(file.Supplies)
+		maps.Copy(attributes, e.Attributes)
+		e.Attributes = attributes
 		batch.Subscribers = append(batch.Subscribers, e.Person)
 	}
 	answer, err := api.ImportSubscribers(ctx, batch)
-	if err == nil && len(answer.Results) != len(entries) {
-		err = fmt.Errorf("keyward answered for %d of %d people", len(answer.Results), len(entries))
-	}
 	for i := 0; i < len(entries) && err == nil; i++ {
 		err = report.add(entries[i], answer.Results[i])
 	}
@@ -169,7 +182,10 @@ func (c *subscriberImportCmd) send(ctx context.Context, api *admin.Client, entri
 func (r *importReport) add(e subscriberfile.Entry, result importer.Result) error {
 	r.Added.Add(result.Added)
 	r.Warnings.add(e, result)
+	r.note(e.Username, result)
 	switch result.Outcome {
+	case importer.Updated:
+		r.Updated++
 	case importer.Imported:
 		r.Imported++
 	case importer.Extended:
@@ -197,10 +213,12 @@ func (r *importReport) layOut(t *table) {
 	if r.PassedOver > 0 {
 		t.row(fmt.Sprintf("Passed over, as not people: %d.", r.PassedOver))
 	}
+	layOutChanges(t, r.Changes)
 	summary := "%d imported, %d extended, %d already present, %d skipped."
 	if r.DryRun {
 		summary = "Dry run, nothing changed: %d to import, %d to extend, %d already present, %d to skip."
 	}
 	t.row(fmt.Sprintf(summary, r.Imported, r.Extended, r.Present, r.skipped))
+	r.layOutUpdate(t)
 	t.row(fmt.Sprintf("New passwords: %d, OTP seeds: %d, security keys: %d, NameIDs: %d.", r.Added.Passwords, r.Added.OTP, r.Added.Keys, r.Added.NameIDs))
 }

@@ -24,6 +24,9 @@ func (w *importWarnings) add(e subscriberfile.Entry, result importer.Result) {
 	if result.Outcome == importer.Skipped {
 		return
 	}
+	if result.Reason != "" {
+		w.count(result.Reason, e.Username)
+	}
 	for _, note := range e.Notes {
 		w.count(note, e.Username)
 	}

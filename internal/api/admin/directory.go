@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -51,7 +52,8 @@ func (c *Client) Links(ctx context.Context, page Page) (Links, error) {
 
 // FollowEntries creates, updates and resumes the subscribers of some entries.
 func (c *Client) FollowEntries(ctx context.Context, in Entries) (ImportResults, error) {
-	return call[ImportResults](ctx, c, route("POST /v1/directory/entries"), in)
+	answer, err := call[ImportResults](ctx, c, route("POST /v1/directory/entries"), in)
+	return answer, cmp.Or(err, answer.answers(len(in.Entries)))
 }
 
 // SuspendLeavers sends all the leavers of a pass.

@@ -1,7 +1,9 @@
 package admin
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"net/url"
 	"time"
 
@@ -148,5 +150,13 @@ func (c *Client) EndSessions(ctx context.Context, subscriber string) error {
 
 // ImportSubscribers imports subscribers with their authenticators.
 func (c *Client) ImportSubscribers(ctx context.Context, in ImportBatch) (ImportResults, error) {
-	return call[ImportResults](ctx, c, route("POST /v1/subscriber-imports"), in)
+	answer, err := call[ImportResults](ctx, c, route("POST /v1/subscriber-imports"), in)
+	return answer, cmp.Or(err, answer.answers(len(in.Subscribers)))
+}
+
+func (r ImportResults) answers(people int) error {
+	if len(r.Results) != people {
+		return fmt.Errorf("keyward answered for %d of %d people", len(r.Results), people)
+	}
+	return nil
 }

@@ -109,9 +109,6 @@ func (f *Follower) send(ctx context.Context, batch admin.Entries, out *Outcome) 
 	if err != nil {
 		return err
 	}
-	if len(answer.Results) != len(batch.Entries) {
-		return fmt.Errorf("keyward answered for %d of %d entries", len(answer.Results), len(batch.Entries))
-	}
 	for i, result := range answer.Results {
 		name := batch.Entries[i].Username
 		if result.Reason != "" {

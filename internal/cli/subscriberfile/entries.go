@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
 	"github.com/keyward/keyward/internal/cli/spool"
 )
@@ -39,6 +40,10 @@ type File struct {
 	Ignored []string
 	// PassedOver counts the entries that are not people.
 	PassedOver int
+	// Supplies has, with no values, each attribute that the file has a column for.
+	Supplies accounts.Attributes
+	// Whole is true if the file's format leaves out only what a person does not have.
+	Whole bool
 
 	factorsLater bool
 	entries      spool.Spool

@@ -59,6 +59,7 @@ func (r *row) setKeycloakUser(members object) {
 		return strings.Join(values, "")
 	}
 	r.notPerson = text("serviceAccountClientId") != ""
+	r.file.Whole = r.file.Whole || members["createdTimestamp"] != nil
 	if r.realm.Disabled {
 		r.shut(accounts.ShutDisabled)
 	}

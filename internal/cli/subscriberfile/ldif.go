@@ -41,6 +41,7 @@ func (c record) isSound() bool {
 
 // readLDIF reads the file twice, since a person's tokens and groups may follow them.
 func (r *reader) readLDIF(text *source) error {
+	r.file.Whole = true
 	others := &related{members: newIndex(), byDN: newIndex(), byOwner: newIndex()}
 	defer others.kept.Close()
 	if err := eachRecord(text, others.learn); err != nil {

@@ -49,7 +49,8 @@ func (r *row) set(name, value string) bool {
 		r.weigh(name, c, value)
 		return false
 	}
-	if c.attribute != "" && value != "" {
+	if c.attribute != "" {
+		r.file.Supplies[c.attribute] = []string{}
 		r.addAttribute(c.attribute, value)
 	}
 	if c.field != "" && isCollection(value) {
@@ -170,6 +171,7 @@ func (r *row) entry(line int) Entry {
 	r.readNameIDs()
 	r.readMarks()
 	r.readDirectory()
+	r.Open = r.tellsStanding()
 	e := Entry{Line: line, Person: r.Person, Remarks: r.Remarks}
 	if named && e.Shut != "" && !r.misaligned {
 		return e.onlyShut()

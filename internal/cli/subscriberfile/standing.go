@@ -75,6 +75,14 @@ func (r *row) readDirectory() {
 	}
 }
 
+// tellsStanding reports whether the row would show it if the account were shut.
+// An LDAP search has the locks only if it has the other operational attributes.
+func (r *row) tellsStanding() bool {
+	has := func(field string) bool { return r.fields[field] != nil }
+	return slices.ContainsFunc([]string{"enabled", "disabled", "locked", "status"}, has) || r.directory.Value("userAccountControl") != "" ||
+		r.file.Whole && r.directory.Value("entryUUID")+r.directory.Value("nsUniqueId") != ""
+}
+
 // readMarks reads the columns of applications and hosted providers.
 func (r *row) readMarks() {
 	for _, mark := range []struct {

@@ -12,6 +12,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/keyward/keyward/internal/accounts"
 )
 
 // The limits of a file.
@@ -68,7 +70,8 @@ func Read(in io.Reader, opts Options) (*File, error) {
 		return nil, err
 	}
 	r := &reader{
-		opts: opts, now: time.Now(), columns: columns, file: &File{factorsLater: opts.FactorsLater}, people: newIndex(), claimed: newIndex(),
+		opts: opts, now: time.Now(), columns: columns, people: newIndex(), claimed: newIndex(),
+		file: &File{factorsLater: opts.FactorsLater, Supplies: accounts.Attributes{}},
 	}
 	err = r.readAny(text)
 	if err == nil && r.file.Len() == 0 {
