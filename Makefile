@@ -10,7 +10,7 @@ LINT_VERSION := 2.12.2
 LINT_DIR := $(CURDIR)/bin/tools/lint-$(LINT_VERSION)
 LINT := $(LINT_DIR)/bin/golangci-lint
 
-.PHONY: quick release-record build demo run test-simplesamlphp test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
+.PHONY: quick release-record build demo run test-simplesamlphp test-389 test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
 
 build:
 	$(GO) build -o bin/ ./cmd/...
@@ -32,6 +32,10 @@ run:
 test-simplesamlphp:
 	@.ci/need gcc libc6-dev softhsm2 oathtool openssl simplesamlphp php-cli php-xml php-mbstring
 	KEYWARD_TEST_SIMPLESAMLPHP=1 $(GO) test ./softhsm-test/e2e -run TestSimpleSAMLphp
+
+test-389:
+	@.ci/need 389-ds-base libnss3-tools openssl
+	KEYWARD_TEST_389=1 $(GO) test -count=1 ./internal/cli/ldapdir -run '^Test389$$'
 
 cluster-drill:
 	@.ci/need gcc libc6-dev softhsm2 swtpm etcd-server oathtool

@@ -13,6 +13,7 @@ require (
 	github.com/coreos/go-systemd/v22 v22.8.0
 	github.com/crewjam/saml v0.6.3
 	github.com/getkin/kin-openapi v0.154.0
+	github.com/go-asn1-ber/asn1-ber v1.5.8
 	github.com/go-jose/go-jose/v4 v4.1.9
 	github.com/go-ldap/ldap/v3 v3.4.15
 	github.com/go-webauthn/webauthn v0.18.2
@@ -37,10 +38,7 @@ require (
 	pgregory.net/rapid v1.3.0
 )
 
-require (
-	github.com/Azure/go-ntlmssp v0.1.1 // indirect
-	github.com/go-asn1-ber/asn1-ber v1.5.8 // indirect
-)
+require github.com/Azure/go-ntlmssp v0.1.1 // indirect
 
 require (
 	filippo.io/edwards25519 v1.2.0 // indirect

@@ -116,7 +116,9 @@ func (p *pass) readGroups() error {
 		if most := p.d.limits; groups > most.groups || memberships > most.memberships {
 			return fmt.Errorf("there are over %d groups or %d memberships: narrow groups.filter", most.groups, most.memberships)
 		}
-		p.groups.Add(group)
+		if !group.IsPerson() { // whom a wide filter would make a group of their gidNumber
+			p.groups.Add(group)
+		}
 		return nil
 	})
 }
