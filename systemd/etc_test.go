@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/keyward/keyward/internal/cli/ldapdir"
 	"github.com/keyward/keyward/internal/cli/notifier"
 	"github.com/keyward/keyward/internal/daemon"
 )
@@ -59,6 +60,28 @@ func TestShippedNotifierConfigTakesItsOwnExamples(t *testing.T) {
 		notifier, err := notifier.Load(path)
 		if must(t, err); len(notifier.Routes) != 2 {
 			t.Errorf("got the routes %v, want email and sms", notifier.Routes)
+		}
+	}
+}
+
+func TestShippedDirectoryConfigTakesItsOwnExamples(t *testing.T) {
+	if _, err := ldapdir.Load("etc/directory.toml"); err == nil || !strings.Contains(err.Error(), "kind") {
+		t.Errorf("as it is shipped: %v", err)
+	}
+	path := uncommented(t, "directory.toml", "ca_file")
+	must(t, os.WriteFile(filepath.Join(filepath.Dir(path), "directory-password"), []byte("secret"), 0o600))
+	_, err := ldapdir.Load(path)
+	must(t, err)
+}
+
+func TestThePackageStopsRestartsAndForgetsEveryService(t *testing.T) {
+	units, err := filepath.Glob("*.service")
+	must(t, err)
+	for _, unit := range units {
+		for _, script := range []string{"deb/postinst", "deb/prerm", "deb/postrm"} {
+			if strings.Contains(read(t, unit), "\nWantedBy=multi-user.target") && !strings.Contains(read(t, script), unit) {
+				t.Errorf("%s does not name %s", script, unit)
+			}
 		}
 	}
 }
