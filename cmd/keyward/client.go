@@ -28,23 +28,20 @@ type clientCmd struct {
 
 // ClientFlags describe a client. One that is left out changes nothing.
 type ClientFlags struct {
-	RedirectURI   []string `name:"redirect-uri" sep:"none" placeholder:"URL" help:"Where codes may go. Repeat the flag for more."`
-	Name          *string  `placeholder:"TEXT" help:"What people see when they log in."`
-	PrivacyURL    *string  `name:"privacy-url" placeholder:"URL" help:"Its privacy notice."`
-	Keys          *string  `placeholder:"FILE" help:"Its public keys for private_key_jwt: a JWK set, a JWK or PEM."`
-	EncryptionKey *string  `placeholder:"FILE" help:"Encrypt ID tokens to this public key. An empty name removes it."`
-	Algorithm     *string  `placeholder:"NAME" help:"Sign ID tokens with auto, RS256, PS256, ES256 or ES384."`
-	RequireDPoP   *bool    `name:"require-dpop" negatable:"" help:"Give it only key-bound access tokens."`
-	MinAAL        *int     `name:"min-aal" placeholder:"1|2|3" help:"The lowest level that may log in (at first 1)."`
-	Release       []string `sep:"none" placeholder:"NAME,..." help:"The attributes that it may be told (at first none)."`
-	Sector        *string  `placeholder:"NAME" help:"Share pairwise identifiers within this sector. Changing it changes them."`
-	Encryption    *string  `placeholder:"HOW" help:"auto, required, off, aes256-gcm, aes128-gcm, aes256-cbc or aes128-cbc."`
+	RedirectURI    []string `name:"redirect-uri" sep:"none" placeholder:"URL" help:"Where codes may go. Repeat the flag for more."`
+	Name           *string  `placeholder:"TEXT" help:"What people see when they log in."`
+	PrivacyURL     *string  `name:"privacy-url" placeholder:"URL" help:"Its privacy notice."`
+	Keys           *string  `placeholder:"FILE" help:"Its public keys for private_key_jwt: a JWK set, a JWK or PEM."`
+	EncryptionKey  *string  `placeholder:"FILE" help:"Encrypt ID tokens to this public key. An empty name removes it."`
+	Algorithm      *string  `placeholder:"NAME" help:"Sign ID tokens with auto, RS256, PS256, ES256 or ES384."`
+	RequireDPoP    *bool    `name:"require-dpop" negatable:"" help:"Give it only key-bound access tokens."`
+	AssertionFlags `embed:""`
 }
 
 func (c ClientFlags) change() (change openid.ClientChange, err error) {
 	change = openid.ClientChange{
 		Name: c.Name, PrivacyURL: c.PrivacyURL, Algorithm: c.Algorithm, RequireDPoP: c.RequireDPoP, EncryptionKey: c.EncryptionKey,
-		Policy: PolicyFlags{MinAAL: c.MinAAL, Release: c.Release, Sector: c.Sector, Encryption: c.Encryption}.change(),
+		Policy: c.AssertionFlags.change(),
 	}
 	if c.RedirectURI != nil {
 		change.RedirectURIs = &c.RedirectURI

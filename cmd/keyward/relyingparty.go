@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/keyward/keyward/internal/api/admin"
-	"github.com/keyward/keyward/internal/federation"
 )
 
 type relyingPartyCmd struct {
@@ -16,29 +15,6 @@ type relyingPartyCmd struct {
 	Show   relyingPartyShowCmd   `cmd:"" help:"Show a relying party and its policy."`
 	Set    relyingPartySetCmd    `cmd:"" help:"Change a relying party's policy."`
 	Remove relyingPartyRemoveCmd `cmd:"" help:"Remove a relying party."`
-}
-
-// PolicyFlags set a relying party's policy. One that is left out changes nothing.
-type PolicyFlags struct {
-	MinAAL         *int     `name:"min-aal" placeholder:"1|2|3" help:"The lowest level that may log in (at first 1)."`
-	Release        []string `sep:"none" placeholder:"NAME,..." help:"The attributes that it may be told (at first none)."`
-	Sector         *string  `placeholder:"NAME" help:"Share pairwise identifiers within this sector. Changing it changes them."`
-	Encryption     *string  `placeholder:"HOW" help:"auto, required, off, aes256-gcm, aes128-gcm, aes256-cbc or aes128-cbc."`
-	Sign           *string  `placeholder:"WHAT" help:"both, response or assertion."`
-	NameID         *string  `name:"name-id" placeholder:"FORMAT" help:"auto, persistent, transient or email."`
-	SignedRequests *bool    `negatable:"" help:"Refuse unsigned requests, whatever its metadata says."`
-	HolderOfKey    *bool    `negatable:"" help:"Never send it a bearer assertion."`
-}
-
-func (p PolicyFlags) change() federation.PolicyChange {
-	change := federation.PolicyChange{
-		MinAAL: p.MinAAL, Sector: p.Sector, Encryption: p.Encryption, Sign: p.Sign, NameID: p.NameID,
-		SignedRequests: p.SignedRequests, HolderOfKey: p.HolderOfKey,
-	}
-	if p.Release != nil {
-		change.Release = new(strings.Split(strings.Join(p.Release, ","), ","))
-	}
-	return change
 }
 
 // OneRelyingParty is the argument and flags of a command about one relying party.
@@ -51,8 +27,7 @@ func showRelyingParty(t *table, party admin.RelyingParty) {
 	p := party.Policy
 	t.row("Relying party", party.ID)
 	t.row("Name", cmp.Or(party.Name, "-"))
-	t.row("Lowest level", p.MinAAL.String())
-	t.row("Release", cmp.Or(strings.Join(p.Release, ", "), "-"))
+	showAccess(t, p)
 	t.row("Sector", cmp.Or(p.Sector, "-"))
 	t.row("Encryption", cmp.Or(string(party.Cipher), "none")+" (set to "+p.Encryption+")")
 	if party.OIDC != nil {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 
 	"github.com/keyward/keyward/hsm"
@@ -69,6 +70,7 @@ func (s *Server) record(ctx context.Context, route string, e *refusal.Error, ano
 		return nil
 	}
 	event := audit.Event{Kind: "request.refuse", Subject: e.Subject, Outcome: audit.Denied, Cause: e.Code, Details: map[string]string{"route": route}}
+	maps.Copy(event.Details, e.Audit)
 	if e.Reason != "" {
 		event.Details["reason"] = e.Reason
 	}

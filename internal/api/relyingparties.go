@@ -24,6 +24,7 @@ const metadataLimit = 256 << 20
 func importParameters() []parameter {
 	return []parameter{
 		{Name: "min_aal", Description: "1 to 3; 1 for a new relying party."},
+		{Name: "allow", Description: "Who may log in: ATTRIBUTE=VALUE, one on each line, or anyone or nobody; anyone for a new relying party."},
 		{Name: "release", Description: "The attributes that it may be told, with commas between; none for a new relying party."},
 		{Name: "sector", Description: "Relying parties of one sector share pairwise identifiers."},
 		{Name: "encryption", Description: "auto, required, off, aes256-gcm, aes128-gcm, aes256-cbc or aes128-cbc."},
@@ -127,6 +128,9 @@ func policyChange(c *call) (change federation.PolicyChange, err error) {
 		if c.query.Has(name) {
 			*field = &set
 		}
+	}
+	if c.query.Has("allow") {
+		change.Allow = new(strings.Split(c.query.Get("allow"), "\n"))
 	}
 	if c.query.Has("release") {
 		change.Release = new(strings.Split(c.query.Get("release"), ","))

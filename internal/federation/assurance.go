@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
+	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/login"
 	"github.com/keyward/keyward/store"
@@ -52,19 +53,19 @@ func (f *Federation) profileClasses() (classes []class) {
 	return classes
 }
 
-// values returns what an attribute says of a session's subscriber.
-func (f *Federation) values(session *login.Session, party *RelyingParty, name string) []string {
-	proofing := session.Subscriber.Proofing()
+// values returns what an attribute says of a subscriber.
+func (f *Federation) values(s *accounts.Subscriber, party *RelyingParty, name string) []string {
+	proofing := s.Proofing()
 	switch name {
 	case PairwiseID:
-		return []string{f.pairwise(session.Subscriber, party) + "@" + f.names.Scope}
+		return []string{f.pairwise(s, party) + "@" + f.names.Scope}
 	case SubjectID:
-		return []string{f.Derive("subject", session.Subscriber.ID) + "@" + f.names.Scope}
+		return []string{f.Derive("subject", s.ID) + "@" + f.names.Scope}
 	case AssuranceAttribute, AssuranceClaim:
-		return slices.DeleteFunc(slices.Clone(valuesOf(session.Subscriber.Attributes, name)), f.reserved)
+		return slices.DeleteFunc(slices.Clone(valuesOf(s.Attributes, name)), f.reserved)
 	case "uid":
-		if len(valuesOf(session.Subscriber.Attributes, name)) == 0 {
-			return []string{session.Subscriber.Username}
+		if len(valuesOf(s.Attributes, name)) == 0 {
+			return []string{s.Username}
 		}
 	case "givenName", "sn":
 		// A verified name stands in for whatever was stored.
@@ -74,7 +75,7 @@ func (f *Federation) values(session *login.Session, party *RelyingParty, name st
 			return nil
 		}
 	}
-	return valuesOf(session.Subscriber.Attributes, name)
+	return valuesOf(s.Attributes, name)
 }
 
 func (c class) metBy(s login.Standing, overall policy.AL) bool {

@@ -48,6 +48,8 @@ func (f *Federation) Undermined(tx *store.Tx, b *Basis, subscriber string, party
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 		return "sessions_ended", nil
+	case refusal.Code(err) == CodeNotAllowed:
+		return CodeNotAllowed, nil
 	case refusal.Code(err) != "":
 		return "login_insufficient", nil
 	case err != nil:

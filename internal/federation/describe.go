@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"strconv"
 	"strings"
 )
 
@@ -23,4 +24,25 @@ func Abridge(list []string) string {
 func Fingerprint(data []byte) string {
 	sum := sha256.Sum256(data)
 	return hex.EncodeToString(sum[:])
+}
+
+// quoteAll writes a list whose entries may hold commas and spaces, so that no entry can pass for two.
+func quoteAll(list []string) string {
+	quoted := make([]string, len(list))
+	for i, entry := range list {
+		quoted[i] = strconv.Quote(entry)
+	}
+	return strings.Join(quoted, " ")
+}
+
+// unquoteAll reads what quoteAll wrote. Any other text is an empty list.
+func unquoteAll(text string) (list []string) {
+	for {
+		quoted, err := strconv.QuotedPrefix(text)
+		if err != nil {
+			return list
+		}
+		entry, _ := strconv.Unquote(quoted) // QuotedPrefix has checked it
+		list, text = append(list, entry), strings.TrimPrefix(text[len(quoted):], " ")
+	}
 }

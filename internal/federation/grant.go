@@ -26,8 +26,8 @@ type Grant struct {
 	askAgain bool
 }
 
-// Grant refuses a session that is not live, or has not proved what the request and the
-// relying party's policy demand.
+// Grant refuses a session that is not live, whose subscriber the relying party's rule leaves
+// out, or that has not proved what the request and the relying party's policy demand.
 func (f *Federation) Grant(tx *store.Tx, token login.SessionToken, r Request, party *RelyingParty) (Grant, error) {
 	session, err := f.login.Session(tx, token)
 	if err != nil {
@@ -55,6 +55,10 @@ func (f *Federation) GrantAgain(tx *store.Tx, subscriber, session string, r Requ
 }
 
 func (f *Federation) grantTo(tx *store.Tx, session *login.Session, r Request, party *RelyingParty) (Grant, error) {
+	// This comes before the level, so that nobody steps up only to be refused.
+	if err := f.Admit(session.Subscriber, party); err != nil {
+		return Grant{}, err
+	}
 	now := f.core.Now().UTC()
 	demand := r.Demand.at(now)
 	c, err := f.assure(tx, session, party, demand)
@@ -74,7 +78,7 @@ func (f *Federation) grantTo(tx *store.Tx, session *login.Session, r Request, pa
 		if !Lists(party.Policy.Release, wanted.Name) {
 			continue
 		}
-		if values := f.values(g.Session, party, wanted.Name); len(values) > 0 {
+		if values := f.values(session.Subscriber, party, wanted.Name); len(values) > 0 {
 			g.Bundle = append(g.Bundle, Attribute{Wanted: wanted, Values: values})
 		}
 	}

@@ -48,6 +48,9 @@ func (p Policy) stricter(details map[string]string) (c PolicyChange) {
 			c.MinAAL = new(int(level))
 		}
 	}
+	if allow := allowedByBoth(p.Allow, unquoteAll(details["allow"])); !slices.Equal(allow, p.Allow) {
+		c.Allow = &allow
+	}
 	allowed := strings.Split(details["release"], ",")
 	release := slices.DeleteFunc(slices.Clone(p.Release), func(name string) bool { return !Lists(allowed, name) })
 	if len(release) < len(p.Release) {

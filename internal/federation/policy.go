@@ -12,7 +12,11 @@ import (
 	"github.com/keyward/keyward/signer/saml"
 )
 
-const maxRelease = 64
+const (
+	maxRelease = 64
+	// maxListBytes lets custodians see all of each list in a proposal.
+	maxListBytes = 4 << 10
+)
 
 // Auto leaves a setting to the relying party's metadata.
 const Auto = "auto"
@@ -30,6 +34,8 @@ const EmailNameID = "email"
 // the relying party sends or publishes changes it.
 type Policy struct {
 	MinAAL authenticators.Level `json:"min_aal"`
+	// Allow holds rules, of which a subscriber must meet one. Without any, everyone may log in.
+	Allow []string `json:"allow,omitempty" doc:"Each is ATTRIBUTE=VALUE, or the only one is nobody. Absent if anyone may log in."`
 	// Release names the attributes that it may be told.
 	Release []string `json:"release"`
 	// Sector, if set, shares pairwise identifiers with the others of that sector.
@@ -55,6 +61,7 @@ func DefaultPolicy() Policy {
 // A PolicyChange sets the fields that are not nil.
 type PolicyChange struct {
 	MinAAL         *int      `json:"min_aal,omitempty"`
+	Allow          *[]string `json:"allow,omitempty" doc:"Each is ATTRIBUTE=VALUE, or the only one is anyone or nobody."`
 	Release        *[]string `json:"release,omitempty"`
 	Sector         *string   `json:"sector,omitempty"`
 	Encryption     *string   `json:"encryption,omitempty"`
@@ -85,18 +92,36 @@ func (c PolicyChange) apply(p Policy) (Policy, error) {
 	if level < int(authenticators.AAL1) || level > int(authenticators.AAL3) {
 		return Policy{}, refusal.BadRequest("min_aal is %d: use 1, 2 or 3", level)
 	}
-	release, err := cleanRelease(Or(c.Release, p.Release))
-	p = Policy{
-		MinAAL:         authenticators.Level(level),
-		Release:        release,
-		Sector:         strings.TrimSpace(Or(c.Sector, p.Sector)),
-		Encryption:     Or(c.Encryption, p.Encryption),
-		Sign:           saml.Signing(Or(c.Sign, string(p.Sign))),
-		NameID:         Or(c.NameID, p.NameID),
-		SignedRequests: Or(c.SignedRequests, p.SignedRequests),
-		HolderOfKey:    Or(c.HolderOfKey, p.HolderOfKey),
+	p.MinAAL = authenticators.Level(level)
+	p.Sector = strings.TrimSpace(Or(c.Sector, p.Sector))
+	p.Encryption = Or(c.Encryption, p.Encryption)
+	p.Sign = saml.Signing(Or(c.Sign, string(p.Sign)))
+	p.NameID = Or(c.NameID, p.NameID)
+	p.SignedRequests = Or(c.SignedRequests, p.SignedRequests)
+	p.HolderOfKey = Or(c.HolderOfKey, p.HolderOfKey)
+
+	var err error
+	if p.Allow, err = cleanAllow(Or(c.Allow, p.Allow)); err != nil {
+		return Policy{}, err
 	}
-	return p, cmp.Or(err, p.check())
+	if p.Release, err = cleanRelease(Or(c.Release, p.Release)); err != nil {
+		return Policy{}, err
+	}
+	return p, p.check()
+}
+
+// checkList refuses a setting that custodians could not read in full.
+func checkList(field string, list []string) error {
+	if size := len(strings.Join(list, "")); len(list) > maxRelease || size > maxListBytes {
+		return refusal.BadRequest("%s has %d entries of %d bytes in all, over the limit of %d entries or %d bytes",
+			field, len(list), size, maxRelease, maxListBytes)
+	}
+	for _, entry := range list {
+		if err := accounts.CheckLine("an entry of "+field, entry, maxListBytes); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func cleanRelease(given []string) ([]string, error) {
@@ -142,7 +167,7 @@ func OneOf[T ~string](field string, value T, allowed ...T) error {
 
 func (p Policy) details() map[string]string {
 	return map[string]string{
-		"min_aal": p.MinAAL.String(), "release": strings.Join(p.Release, ","), "sector": p.Sector,
+		"min_aal": p.MinAAL.String(), "allow": describeAllow(p.Allow), "release": strings.Join(p.Release, ","), "sector": p.Sector,
 		"encryption": p.Encryption, "sign": string(p.Sign), "name_id": p.NameID,
 		"signed_requests": strconv.FormatBool(p.SignedRequests), "holder_of_key": strconv.FormatBool(p.HolderOfKey),
 	}

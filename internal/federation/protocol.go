@@ -1,6 +1,7 @@
 package federation
 
 import (
+	"slices"
 	"time"
 
 	"github.com/keyward/keyward/internal/login"
@@ -56,5 +57,7 @@ type Outline struct {
 
 // Outline says how a relying party is served under the present profile, or why it cannot be.
 func (f *Federation) Outline(party *RelyingParty) (Outline, error) {
-	return party.Registration.Outline(party.Policy, f.core.Profile().Federation.RequireEncryption)
+	o, err := party.Registration.Outline(party.Policy, f.core.Profile().Federation.RequireEncryption)
+	o.Warnings = slices.Concat(o.Warnings, accessWarnings(party.Policy.Allow))
+	return o, err
 }

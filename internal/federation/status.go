@@ -94,7 +94,8 @@ type statusAnswer struct {
 }
 
 func (f *Federation) stateOf(tx *store.Tx, party, subject string) (subscriber string, state accounts.State, err error) {
-	if _, err := f.PartyIn(tx, party); err != nil {
+	asking, err := f.PartyIn(tx, party)
+	if err != nil {
 		return "", "", err
 	}
 	id, err := knownSubjects.Get(tx, f.subjectKey(party, subject))
@@ -111,6 +112,9 @@ func (f *Federation) stateOf(tx *store.Tx, party, subject string) (subscriber st
 		return "", "", err
 	}
 	state, err = f.statusOf(tx, s)
+	if state == accounts.Active && f.Admit(s, asking) != nil {
+		state = accounts.Suspended
+	}
 	return s.ID, state, err
 }
 

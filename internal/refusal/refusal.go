@@ -26,7 +26,7 @@ const (
 	Busy
 )
 
-// An Error is a refusal. The caller sees all of it but Subject and Recorded.
+// An Error is a refusal. The caller sees all of it but Subject, Audit and Recorded.
 type Error struct {
 	Kind Kind
 	// Code is stable, for programs.
@@ -40,6 +40,8 @@ type Error struct {
 
 	// Subject is the subscriber concerned, for the audit log.
 	Subject string
+	// Audit holds further details for its audit event.
+	Audit map[string]string
 	// Recorded is true if the audit log has this refusal already. The API
 	// records the others.
 	Recorded bool

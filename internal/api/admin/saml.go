@@ -46,6 +46,9 @@ func importQuery(policy federation.PolicyChange, signers [][]byte) url.Values {
 	setIfGiven(query, "name_id", policy.NameID)
 	setIfGiven(query, "signed_requests", policy.SignedRequests)
 	setIfGiven(query, "holder_of_key", policy.HolderOfKey)
+	if policy.Allow != nil {
+		query.Set("allow", strings.Join(*policy.Allow, "\n"))
+	}
 	if policy.Release != nil {
 		query.Set("release", strings.Join(*policy.Release, ","))
 	}

@@ -62,7 +62,10 @@ func (p *Provider) currentGrant(tx *store.Tx, a authorisation, code oidc.Code) (
 	g, err := p.regrant(tx, a)
 	if refusal.Code(err) != "" || errors.Is(err, store.ErrNotFound) {
 		e := deny(code, "the login or the registration behind it no longer holds")
-		e.Subject = a.Subscriber
+		e.Subject, e.Audit = a.Subscriber, map[string]string{}
+		if federation.NotAllowed(err, e.Audit) {
+			e.Reason = federation.CodeNotAllowed
+		}
 		return federation.Grant{}, e
 	} else if err != nil {
 		return federation.Grant{}, err

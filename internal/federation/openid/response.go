@@ -88,7 +88,10 @@ func (p *Provider) issueCode(
 	ctx context.Context, tx *store.Tx, token login.SessionToken, r request, party *federation.RelyingParty, choice federation.Choice, event *audit.Event,
 ) (string, error) {
 	g, err := p.fed.Grant(tx, token, r.Request, party)
-	if r.Passive && refusal.Code(err) != "" {
+	if refused, ok := errors.AsType[*refusal.Error](err); ok && r.Passive && federation.NotAllowed(err, event.Details) {
+		event.Subject = refused.Subject
+		return "", &oidc.Error{Code: oidc.AccessDenied}
+	} else if r.Passive && ok {
 		return "", &oidc.Error{Code: oidc.LoginRequired}
 	} else if err != nil {
 		return "", err

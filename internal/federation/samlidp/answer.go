@@ -1,6 +1,7 @@
 package samlidp
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -26,6 +27,8 @@ type answer struct {
 	epoch               uint32
 	level               authenticators.Level
 	released            []string
+	// rule is set if the access rule is the cause of the failure.
+	rule map[string]string
 	// basis is set if the assertion waits behind an artifact.
 	basis *federation.Basis
 }
@@ -105,6 +108,7 @@ func (a answer) event(response saml.Response, key keyring.ID) audit.Event {
 		event.Details["session"] = a.session
 	}
 	if a.failure != "" {
+		maps.Copy(event.Details, a.rule)
 		event.Outcome, event.Cause = audit.Denied, string(a.failure)
 		return event
 	}

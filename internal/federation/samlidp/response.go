@@ -66,7 +66,10 @@ func (p *Provider) issue(ctx context.Context, token login.SessionToken, handle s
 			a.subscriber, a.session, a.epoch, a.level = s.Subscriber.ID, s.ID, s.Subscriber.SessionEpoch, s.Level
 			released, undecided, err = p.fed.Agreed(tx, g, choice)
 		}
-		if r.Passive && (refusal.Code(err) != "" || undecided) {
+		if refused, ok := errors.AsType[*refusal.Error](err); ok && r.Passive && refused.Code == federation.CodeNotAllowed {
+			a.failure, a.subscriber, a.rule = saml.RequestDenied, refused.Subject, refused.Audit
+			return a, nil
+		} else if r.Passive && (refusal.Code(err) != "" || undecided) {
 			a.failure = saml.NoPassive
 			return a, nil
 		} else if err != nil {

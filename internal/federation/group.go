@@ -1,0 +1,102 @@
+package federation
+
+import (
+	"encoding/hex"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/keyward/keyward/internal/freetext"
+)
+
+// A group is a value of memberOf in the form in which it is compared.
+type group struct {
+	// dn is empty if the value is no DN.
+	dn string
+	// short is the value of a DN's first part, as it is spelt, or else the whole value.
+	short string
+}
+
+// readGroup reads a DN as RFC 4514 writes it. Case, spacing and the way of escaping make no difference.
+// The daemon links no LDAP library, so FuzzGroup holds this against one.
+func readGroup(value string) group {
+	plain := group{short: value}
+	var g group
+	var rdns, rdn []string
+	for rest, end := value, byte(','); end != 0; {
+		kind, after, found := strings.Cut(rest, "=")
+		if kind = strings.Trim(kind, " "); !found || kind == "" || strings.TrimFunc(kind, inAttributeType) != "" {
+			return plain
+		}
+		var text string
+		var ok bool
+		if text, end, rest, ok = readDNValue(after); !ok {
+			return plain
+		}
+		if g.short == "" {
+			g.short = text
+		}
+		words := strings.FieldsFunc(fold(text), func(r rune) bool { return r == ' ' })
+		rdn = append(rdn, fold(kind)+"="+hex.EncodeToString([]byte(strings.Join(words, " "))))
+		if end != '+' {
+			slices.Sort(rdn)
+			rdns, rdn = append(rdns, strings.Join(rdn, "+")), nil
+		}
+	}
+	g.dn = strings.Join(rdns, ",")
+	return g
+}
+
+func inAttributeType(r rune) bool {
+	return r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || r == '-' || r == '.')
+}
+
+// readDNValue reads up to an unescaped comma or plus sign, which it returns as end. That is 0 after the last value.
+func readDNValue(s string) (value string, end byte, rest string, ok bool) {
+	if strings.HasPrefix(strings.TrimLeft(s, " "), "#") { // BER, which no directory writes for a group
+		return "", 0, "", false
+	}
+	var text []byte
+	for s != "" && end == 0 {
+		c := s[0]
+		s = s[1:]
+		switch c {
+		case ',', '+':
+			end = c
+		case '"', ';', '<', '>', 0:
+			return "", 0, "", false
+		case '\\':
+			if octet, err := hex.DecodeString(s[:min(2, len(s))]); err == nil && len(octet) == 1 {
+				text, s = append(text, octet[0]), s[2:]
+			} else if s != "" && strings.Contains(` "#+,;<=>\`, s[:1]) {
+				text, s = append(text, s[0]), s[1:]
+			} else {
+				return "", 0, "", false
+			}
+		default:
+			text = append(text, c)
+		}
+	}
+	value = strings.Trim(string(text), " ")
+	return value, end, s, freetext.IsLine(value) && value != ""
+}
+
+// covers reports whether an officer who wrote g meant another group too. A DN means
+// only itself. A short name means every group of that name, wherever it is.
+func (g group) covers(other group) bool {
+	if g.dn != "" {
+		return g.dn == other.dn
+	}
+	return fold(g.short) == fold(other.short)
+}
+
+// fold lowers case, but never makes ASCII of a look-alike such as the kelvin sign.
+func fold(s string) string {
+	return strings.Map(func(r rune) rune {
+		if lower := unicode.ToLower(r); r < utf8.RuneSelf || lower >= utf8.RuneSelf {
+			return lower
+		}
+		return r
+	}, s)
+}
