@@ -85,6 +85,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Notices and alerts are not being delivered. Check keyward notify.
+      - alert: KeywardDirectoryStopped
+        expr: keyward_directory_up == 0
+        labels: {severity: critical}
+        annotations:
+          summary: The directory is no longer followed, so leavers keep their access. See keyward directory status.
       - alert: KeywardAlertOpen
         expr: keyward_alerts_open > 0
         labels: {severity: warning}

@@ -16,6 +16,7 @@ import (
 	"github.com/keyward/keyward/hsm"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/keys/keyring"
+	"github.com/keyward/keyward/internal/login/passwords"
 	"github.com/keyward/keyward/internal/oversight/monitor"
 	"github.com/keyward/keyward/internal/version"
 )
@@ -240,6 +241,18 @@ func TestCSVHasEachCriterionAndNoFormula(t *testing.T) {
 		formula := slices.ContainsFunc(row, func(cell string) bool { return strings.IndexAny(cell, "=+-@\t\r") == 0 })
 		if formula || row[4] != string(want[row[2]].Status) || (row[8] != "") != (row[4] == "failing") {
 			t.Errorf("%q", row)
+		}
+	}
+}
+
+func TestPasswordCriteriaBecomeTheDirectorys(t *testing.T) {
+	for mode, want := range map[passwords.Mode]Status{passwords.Never: Enforced, passwords.Once: Operator, passwords.Always: Operator} {
+		f := sound(t)
+		f.Config.DirectoryPasswords = mode
+		all := criteriaOf(t, f)
+		c := all["63B#0540"]
+		if c.Status != want || c.Directory != (want == Operator) || strings.Contains(c.Answer, "directory") != c.Directory || all["63B#0620"].Directory {
+			t.Errorf("under %s: %+v", mode, c)
 		}
 	}
 }
