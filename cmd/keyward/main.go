@@ -49,7 +49,7 @@ func main() {
 func run(ctx context.Context, args []string) int {
 	parser := kong.Must(grammar(args),
 		kong.Name("keyward"),
-		kong.Description("Keyward keeps an identity provider's keys in hardware and, delegated keys aside, signs only what it verified."),
+		kong.Description("Keyward keeps an identity provider's keys in hardware and, unless an officer makes an exception, signs only what it verified."),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 	)
