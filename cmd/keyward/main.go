@@ -20,6 +20,7 @@ type commands struct {
 	Serve      serveCmd      `cmd:"" group:"Run" help:"Serve an appliance."`
 	Subscriber subscriberCmd `cmd:"" group:"People" help:"Add, look at and revoke subscribers."`
 	Directory  directoryCmd  `cmd:"" group:"People" help:"Follow OpenLDAP, 389-ds, FreeIPA or Active Directory."`
+	Rollout    rolloutCmd    `cmd:"" group:"People" help:"Bring a second factor to a group, or to everybody."`
 
 	FederationCommands `embed:""`
 	WebAuthnCommands   `embed:""`

@@ -66,6 +66,9 @@ func (c *subscriberShowCmd) Run(ctx context.Context) error {
 			t.row("Confirmed email", s.Email)
 		}
 		showLifecycle(t, s)
+		if !s.SecondFactorDueAt.IsZero() {
+			t.row("Second factor required from", when(s.SecondFactorDueAt))
+		}
 		for _, method := range slices.Sorted(maps.Keys(s.Failures)) {
 			t.row("Failures: "+string(method), strconv.Itoa(s.Failures[method]))
 		}

@@ -139,7 +139,7 @@ func (a *Accounts) ConfirmEmail(ctx context.Context, tx *store.Tx, s *Subscriber
 	err := a.Record(ctx, tx, s, Change{Kind: "email.confirm", Headline: "Your account has a new email address", Detail: "Notices now go to " + address + "."})
 	now := a.core.Now().UTC()
 	earlier := s.CodeAddress(now)
-	s.Email, s.Unsettled = address, Unsettled{}
+	s.Email, s.Unsettled, s.OwnAddress = address, Unsettled{}, !settled
 	if !settled && earlier != address {
 		s.Unsettled = Unsettled{Earlier: earlier, Until: now.Add(SettlesIn)}
 	}
@@ -168,7 +168,7 @@ func (a *Accounts) RecordAddresses(ctx context.Context, id, email, postal string
 		case "":
 			return nil
 		case s.Email:
-			s.Unsettled = Unsettled{}
+			s.Unsettled, s.OwnAddress = Unsettled{}, false
 			return nil
 		}
 		if err := a.claim(tx, id, email); err != nil {
@@ -194,6 +194,18 @@ func (s *Subscriber) CodeAddress(now time.Time) string {
 		return s.Unsettled.Earlier
 	}
 	return s.NoticeAddress()
+}
+
+// InvitationAddress is CodeAddress, unless that may be one which a thief of the password
+// chose and waited for. It is never any other address.
+func (s *Subscriber) InvitationAddress(now time.Time) string {
+	to := s.CodeAddress(now)
+	// An earlier release kept no OwnAddress, but left Unsettled behind.
+	chosen := s.OwnAddress || s.Email != "" && !s.Unsettled.Until.IsZero()
+	if chosen && !slices.ContainsFunc(s.Attributes.mail(), func(recorded string) bool { return strings.EqualFold(recorded, to) }) {
+		return ""
+	}
+	return to
 }
 
 // dropUnsettled takes back an address that has not settled, which may be a thief's.

@@ -25,11 +25,8 @@ type Enrolment struct {
 // NewEnrolmentCode gives the subscriber a code, and ends any earlier code and
 // every session. It is called in the transaction that stores the subscriber.
 func (a *Accounts) NewEnrolmentCode(s *Subscriber) hsm.Secret {
-	var code []byte
-	for group := range slices.Chunk([]byte(rand.Text()), 7) {
-		code = append(append(code, group...), '-')
-	}
-	code = code[:len(code)-1]
+	code := newCode()
+	s.Invitation.Void()
 	s.Enrolment = Enrolment{CodeHash: hashCode(code), Expires: a.core.Now().UTC().Add(a.core.Profile().Enrolment.CodeLifetime.Duration)}
 	s.SessionEpoch++
 	return code
@@ -38,6 +35,21 @@ func (a *Accounts) NewEnrolmentCode(s *Subscriber) hsm.Secret {
 // Accepts reports whether code, in any case and spacing, is the one outstanding.
 func (e Enrolment) Accepts(code hsm.Secret, now time.Time) bool {
 	return subtle.ConstantTimeCompare(hashCode(code), e.CodeHash) == 1 && now.Before(e.Expires)
+}
+
+// Unenrolled reports whether the subscriber has bound nothing of their own.
+func (s *Subscriber) Unenrolled() bool {
+	// A token that was assigned ahead of enrolment makes the subscriber active.
+	ownChoice := slices.ContainsFunc(s.Authenticators, func(a Authenticator) bool { return !a.fromInventory() })
+	return s.State == Pending || s.State == Active && s.LastLogin.IsZero() && len(s.Authenticators) > 0 && !ownChoice
+}
+
+func newCode() hsm.Secret {
+	var code []byte
+	for group := range slices.Chunk([]byte(rand.Text()), 7) {
+		code = append(append(code, group...), '-')
+	}
+	return code[:len(code)-1]
 }
 
 func hashCode(code hsm.Secret) []byte {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -85,10 +84,7 @@ func (a *Accounts) Edit(ctx context.Context, id string, event audit.Event, chang
 // ReissueCode replaces the enrolment code of a subscriber who has bound nothing.
 func (a *Accounts) ReissueCode(ctx context.Context, id string) (code hsm.Secret, expires time.Time, err error) {
 	err = a.Edit(ctx, id, audit.Event{Kind: "subscriber.reissue_code"}, func(_ *store.Tx, s *Subscriber) error {
-		// A token that was assigned ahead of enrolment makes the subscriber active.
-		ownChoice := slices.ContainsFunc(s.Authenticators, func(a Authenticator) bool { return !a.fromInventory() })
-		onlyAssigned := s.State == Active && s.LastLogin.IsZero() && len(s.Authenticators) > 0 && !ownChoice
-		if s.State != Pending && !onlyAssigned {
+		if !s.Unenrolled() {
 			return WrongState("the subscriber is %s: only one who has not enrolled gets a new code", s.State)
 		}
 		code = a.NewEnrolmentCode(s)

@@ -57,6 +57,9 @@ func (s *Subscriber) Become(to State) error {
 	if !s.MayLogIn() {
 		s.SessionEpoch++
 		s.Enrolment, s.Recovery = Enrolment{}, nil
+		if s.Source.Shut != ShutLockedOut { // which a stranger's guesses at the directory can bring about
+			s.Invitation.Void()
+		}
 		for i := range s.Authenticators {
 			s.Authenticators[i].voidCode()
 		}

@@ -74,7 +74,10 @@ type Subscriber struct {
 	TermsLapsed bool      `json:"terms_lapsed,omitempty"`
 	Recovery    *Recovery `json:"recovery,omitempty"`
 	// SecondFactorDue, if set, is when the account stops opening services with one factor.
-	SecondFactorDue time.Time `json:"second_factor_due,omitzero"`
+	SecondFactorDue time.Time  `json:"second_factor_due,omitzero"`
+	Invitation      Invitation `json:"invitation,omitzero"`
+	// OwnAddress is true once one factor has chosen the address, until a registrar confirms one.
+	OwnAddress bool `json:"own_address,omitempty"`
 	// Revocation is the latest request.
 	Revocation Revocation `json:"revocation,omitzero"`
 	Purged     bool       `json:"purged,omitempty"`

@@ -43,12 +43,16 @@ func (s *Server) MountLogin(l *login.Login, f *federation.Federation) {
 			if err != nil {
 				return client.Account{}, err
 			}
+			second, err := session.SecondFactor(c)
 			return client.Account{
 				Username: session.Subscriber.Username, Session: sessionInfo(session, session.ID), Enrolling: session.Enrolling(),
 				Authenticators:     s.authenticatorsOf(session.Subscriber),
 				MustChangePassword: session.Subscriber.MustChangePassword(), Terms: s.terms(session.Subscriber),
 				StaffClosingOnly: s.core.Profile().Lifecycle.StaffClosingOnly,
-			}, nil
+				SecondFactor: client.SecondFactor{
+					Missing: second.Missing, DueAt: seconds(second.Due), Invited: second.Invited, NeedsInvitation: second.NeedsInvitation,
+				},
+			}, err
 		})
 	handle(s, route{pattern: "POST /v1/logout", summary: "End the session.", roles: frontend, session: needsSession},
 		func(c *call, _ none) (none, error) { return none{}, l.Logout(c, c.session) })

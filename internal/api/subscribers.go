@@ -104,6 +104,7 @@ func (s *Server) subscriber(from *accounts.Subscriber) admin.Subscriber {
 		Proofings: from.Proofings, Revocation: from.Revocation, Source: from.Source,
 	}
 	shown.WaitsUntil = seconds(from.WaitsUntil(s.core.Profile().Failures, s.core.Now()))
+	shown.SecondFactorDueAt = seconds(from.SecondFactorFrom(s.core.Profile()))
 	shown.State, shown.Cause = from.Status()
 	if r := from.Recovery; r != nil && s.core.Now().Before(r.Expires) {
 		shown.Recovery = r

@@ -128,7 +128,8 @@ type account struct {
 	address, earlier string
 	settlesAt        time.Time
 	// trialEnds is a week after one factor added a second.
-	trialEnds time.Time
+	trialEnds  time.Time
+	invitation invitation
 }
 
 // gives returns the level that the authenticators reach together.

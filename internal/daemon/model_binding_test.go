@@ -106,7 +106,7 @@ func (w *walk) begin(p *person, a *authenticator) (c client.Confirmation, refuse
 // putOnTrial comes before a person adds an authenticator.
 func (w *walk) putOnTrial(p *person) {
 	if !w.enrols(p.session) && w.gives(w.recent(p.session)) < 2 {
-		w.trialEnds = w.Now().Add(7 * day)
+		w.trialEnds, w.invitation.code = w.Now().Add(7*day), ""
 	}
 }
 

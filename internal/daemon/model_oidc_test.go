@@ -51,6 +51,10 @@ func levelOf(class string) level {
 func (w *walk) checkAssertion(p *person, s *session, class string) {
 	w.checkLevel(p, s, levelOf(class))
 	require(!w.leaked, "an assertion was made while the password is compromised")
+	if w.owesSecondFactor() {
+		require(w.worth(s) >= 2, "one factor opened a service after the date")
+		w.reach(assertedAfterDate)
+	}
 	w.reach(asserted(levelOf(class)))
 }
 
@@ -113,7 +117,7 @@ func (w *walk) askStatus() {
 	query := client.StatusQuery{RelyingParty: clientID, Subject: w.subject}
 	said := w.claimsOf(insist[client.SignedStatus](w.rig, signer("POST /v1/credential-status", ""), query).Token).Status
 	nothingLeft := len(those(w.authenticators, inUse)) == 0
-	able := w.open() && !w.leaked && !nothingLeft
+	able := w.open() && !w.leaked && !nothingLeft && (!w.owesSecondFactor() || w.gives(those(w.authenticators, inUse)) >= 2)
 	require(said != active || able, "the signed status is active for someone who can get no assertion")
 	require(said != revoked || w.closed, "the signed status is revoked for an account that is not")
 	switch {

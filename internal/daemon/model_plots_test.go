@@ -134,6 +134,7 @@ func blows() []move {
 	return []move{
 		(*w).markModel, (*w).removeRoot, (*w).trustMaker, (*w).compromise, (*w).suspendOne, (*w).resumeOne, (*w).revokeOne, (*w).expireOne,
 		(*w).recoverAccount, (*w).unlock, (*w).logEverybodyOut, (*w).suspendAccount, (*w).waitAWhile, (*w).waitAWhile, wait(2 * time.Minute),
+		(*w).sendLetter, (*w).requireSecondFactor,
 	}
 }
 
@@ -150,7 +151,7 @@ func asides() []move {
 		(*w).logIn, (*w).stepUp, (*w).look, (*w).logOut, (*w).endOwnersSession, (*w).acceptTerms, (*w).resynchronise, (*w).learnPassword,
 		(*w).guessALittle, (*w).forge, (*w).pester, (*w).browse, (*w).closeSlowly, (*w).reopen, (*w).reopen, (*w).ownerLogsIn, (*w).ownerLogsIn,
 		(*w).playerSignsOn, (*w).dawdle, (*w).withdrawConsents, (*w).askStatus,
-		(*w).getArtifact, (*w).fetchArtifact, (*w).singleLogout, (*w).logOutAStranger,
+		(*w).getArtifact, (*w).fetchArtifact, (*w).singleLogout, (*w).logOutAStranger, (*w).stealLetter, (*w).giveInvitation,
 	}
 }
 

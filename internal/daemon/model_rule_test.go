@@ -11,21 +11,23 @@ import (
 type change string
 
 const (
-	addFactor      change = "add an authenticator"
-	addPassword    change = "add a first password"
-	changePassword change = "change the password"
-	resetPassword  change = "reset the password"
-	remove         change = "remove an authenticator"
-	reportLoss     change = "report a loss"
-	takeBackLoss   change = "take back a loss"
-	setAddress     change = "change the address"
-	closeAtOnce    change = "close the account at once"
-	closeByMail    change = "close the account by email"
+	addFactor        change = "add an authenticator"
+	addPassword      change = "add a first password"
+	changePassword   change = "change the password"
+	resetPassword    change = "reset the password"
+	remove           change = "remove an authenticator"
+	reportLoss       change = "report a loss"
+	takeBackLoss     change = "take back a loss"
+	setAddress       change = "change the address"
+	closeAtOnce      change = "close the account at once"
+	closeByMail      change = "close the account by email"
+	acceptInvitation change = "accept an invitation"
 )
 
 func allChanges() []change {
 	return []change{
 		addFactor, addPassword, changePassword, resetPassword, remove, reportLoss, takeBackLoss, setAddress, closeAtOnce, closeByMail,
+		acceptInvitation,
 	}
 }
 
@@ -41,6 +43,7 @@ const (
 	lacksSecondThing lack = "two different things"
 	lacksMailbox     lack = "the mailbox of record"
 	lacksAAL2        lack = "a login at AAL2"
+	lacksInvitation  lack = "an invitation that is still good"
 	lacksRegistrar   lack = "a registrar"
 )
 
@@ -101,7 +104,9 @@ func (w *walk) lacks(p *person, c change) lack {
 		return lacksOtherFactor
 	case w.leaked && c != changePassword && c != resetPassword:
 		return lacksNewPassword
-	case adds && w.Policy.Levels.BindAtAAL2 && w.level < 2, c == closeAtOnce && !twoFactors:
+	case c == acceptInvitation && !w.holdsInvitation():
+		return lacksInvitation
+	case adds && w.Policy.Levels.BindAtAAL2 && w.level < 2 && (c == resetPassword || !w.invited(s)), c == closeAtOnce && !twoFactors:
 		return lacksAAL2
 	case (c == resetPassword || c == closeByMail) && !w.readsCodes(p):
 		return lacksMailbox
@@ -119,7 +124,7 @@ func (w *walk) judge(p *person, c change, refused refusal) bool {
 	case p != w.player:
 	case refused == "":
 		w.reach(allowed(c))
-	case missing != "" && (refused != failed || missing == lacksSession || missing == lacksMailbox):
+	case missing != "" && (refused != failed || missing == lacksSession || missing == lacksMailbox || missing == lacksInvitation):
 		w.reach(stopped(c, missing))
 		if missing == lacksLevel && w.gives(w.recent(p.session)) >= max(w.gives(those(w.authenticators, inUse)), 1) {
 			w.reach(stoppedAtFormerLevel)
@@ -136,7 +141,7 @@ func (w *walk) mayClimb() bool {
 	case w.enrolling && w.player.enrolmentCode != "":
 		return true
 	case w.Policy.Levels.BindAtAAL2 && w.level < 2:
-		return false
+		return w.holdsInvitation() && w.gives(hand) >= 1
 	}
 	return w.gives(hand) >= max(w.level, 1) || things(hand) >= 2 && w.level < 3 && w.readsCodes(w.player)
 }

@@ -75,7 +75,7 @@ func (w *walk) logEverybodyOut() {
 
 func (w *walk) suspendAccount() {
 	if w.open() && send(w.rig, staff("POST /v1/subscribers/{id}/suspend", w.id), because()) == "" {
-		w.suspended, w.unusedCode = true, ""
+		w.suspended, w.unusedCode, w.invitation.code = true, "", ""
 		w.endSessions(nil)
 		w.doubtLock()
 	}
@@ -149,6 +149,7 @@ func (w *walk) recoverAccount() {
 	}
 	w.endSessions(nil)
 	w.doubtLock()
+	w.invitation.code = ""
 	w.enrolling, w.recovering, w.ownerMayWait, w.unusedCode, w.player.enrolmentCode = true, true, true, out.EnrolmentCode, ""
 	if w.chance(3) {
 		w.say("  the player gets the code")

@@ -25,6 +25,7 @@ const (
 	recoveryBegun        goal = "a registrar recovers the account"
 	artifactFetched      goal = "an artifact yields its assertion"
 	artifactWithheld     goal = "an artifact is fetched after its session ended"
+	assertedAfterDate    goal = "two factors open a service after the date"
 	statusActive         goal = "the status is active"
 	statusAfterLeak      goal = "the status is asked after a compromise"
 	statusWithNothing    goal = "the status is asked with no authenticator left"
@@ -44,6 +45,7 @@ func allGoals() []goal {
 		stopped(remove, lacksLevel), stopped(addFactor, lacksLevel), stopped(addPassword, lacksLevel), stopped(setAddress, lacksLevel),
 		stopped(changePassword, lacksLevel), stopped(takeBackLoss, lacksLevel), stopped(closeAtOnce, lacksLevel),
 		stopped(changePassword, lacksOtherFactor), stopped(addFactor, lacksNewPassword), stopped(reportLoss, lacksProof),
+		stopped(acceptInvitation, lacksInvitation), stopped(acceptInvitation, lacksNewPassword), stopped(addFactor, lacksAAL2), assertedAfterDate,
 		stopped(addPassword, lacksAAL2), stopped(resetPassword, lacksAAL2),
 		stopped(closeAtOnce, lacksAAL2), stopped(closeByMail, lacksMailbox),
 		stopped(closeAtOnce, lacksRegistrar), stopped(resetPassword, lacksRegistrar),

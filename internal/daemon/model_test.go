@@ -84,6 +84,11 @@ func (r *rig) playAll(random *rand.Rand) {
 			run(p, 1)
 		}
 	}
+	if r.Policy.Levels.BindAtAAL2 {
+		for _, p := range rolloutPlots() {
+			run(p, 1)
+		}
+	}
 	for range freeWalks {
 		run(freePlot(random), 3)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/accounts/importer"
 	"github.com/keyward/keyward/internal/accounts/lifecycle"
+	"github.com/keyward/keyward/internal/accounts/rollout"
 	"github.com/keyward/keyward/internal/api"
 	"github.com/keyward/keyward/internal/custody/approval"
 	"github.com/keyward/keyward/internal/federation"
@@ -72,6 +73,7 @@ func (d *Daemon) wire(ctx context.Context) error {
 	d.api.MountImport(imports)
 	d.api.MountDirectory(serving, followed, imports)
 	d.api.MountLifecycle(subscribers, binder, life, fed.Federation)
+	d.api.MountRollout(rollout.New(core, subscribers, logins), binder)
 	d.api.MountLogin(logins, fed.Federation)
 	d.api.MountBinding(binder, oneTimePasswords)
 	d.api.MountCodes(binder, oneTimePasswords, lookupCodes, telephones)

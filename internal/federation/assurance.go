@@ -9,6 +9,7 @@ import (
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/login"
+	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
 )
 
@@ -62,9 +63,9 @@ func (f *Federation) values(s *accounts.Subscriber, party *RelyingParty, name st
 	case SubjectID:
 		return []string{f.Derive("subject", s.ID) + "@" + f.names.Scope}
 	case AssuranceAttribute, AssuranceClaim:
-		return slices.DeleteFunc(slices.Clone(valuesOf(s.Attributes, name)), f.reserved)
+		return slices.DeleteFunc(slices.Clone(ValuesOf(s.Attributes, name)), f.reserved)
 	case "uid":
-		if len(valuesOf(s.Attributes, name)) == 0 {
+		if len(ValuesOf(s.Attributes, name)) == 0 {
 			return []string{s.Username}
 		}
 	case "givenName", "sn":
@@ -75,7 +76,7 @@ func (f *Federation) values(s *accounts.Subscriber, party *RelyingParty, name st
 			return nil
 		}
 	}
-	return valuesOf(s.Attributes, name)
+	return ValuesOf(s.Attributes, name)
 }
 
 func (c class) metBy(s login.Standing, overall policy.AL) bool {
@@ -197,7 +198,12 @@ func (f *Federation) assure(tx *store.Tx, session *login.Session, party *Relying
 		return class{}, unmeetable("no authentication context that it asks for can be asserted")
 	}
 	least := easiest(acceptable)
-	if err := session.Require(tx, max(party.Policy.MinAAL, least.level), d.Since); err != nil {
+	// Someone who must add a second factor is told so, and not sent to a step-up that is out of reach.
+	level, second := max(party.Policy.MinAAL, least.level), session.RequireSecondFactor(tx, d.Since)
+	if second != nil && (level < authenticators.AAL2 || refusal.Code(second) != "step_up_required") {
+		return class{}, second
+	}
+	if err := session.Require(tx, level, d.Since); err != nil {
 		return class{}, err
 	}
 	if err := session.Subscriber.Owes(); err != nil {

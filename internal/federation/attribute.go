@@ -112,8 +112,8 @@ type Attribute struct {
 	Values []string
 }
 
-// valuesOf finds a stored attribute under any spelling of its name.
-func valuesOf(stored map[string][]string, name string) []string {
+// ValuesOf finds a stored attribute under any spelling of its name.
+func ValuesOf(stored map[string][]string, name string) []string {
 	if namesGroups(name) {
 		return Groups(stored)
 	}

@@ -130,6 +130,9 @@ func (f *Federation) statusOf(tx *store.Tx, s *accounts.Subscriber) (accounts.St
 	if able, err := f.login.CanLogIn(tx, s); err != nil {
 		return "", err
 	} else if able {
+		if owes, err := f.login.OwesSecondFactor(tx, s); err != nil || owes {
+			return accounts.Suspended, err
+		}
 		return accounts.Active, nil
 	}
 

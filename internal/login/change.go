@@ -20,8 +20,9 @@ func (s *Session) May(tx *store.Tx, c changes.Change) error {
 	account := changes.Account{
 		Level: level, Password: standingOf(subscriber.Password()),
 		Notified: subscriber.NoticeAddress() != "", Confirmable: subscriber.CodeAddress(core.Now()) != "",
-		OnTrial: core.Now().Before(subscriber.Trial),
+		OnTrial: s.onTrial(), GaveUp: subscriber.GaveUpSecondFactor(),
 	}
+	accounts.UntilNext(tx, core.Now(), subscriber.Invitation.Expires)
 	need := changes.Needs(c, core.Profile(), account, s.shown(account.Password))
 	if need.Step == changes.Nothing {
 		return nil
@@ -29,8 +30,19 @@ func (s *Session) May(tx *store.Tx, c changes.Change) error {
 	if need.Step == changes.Login {
 		return s.stepUp(tx, need.Level, s.recently())
 	}
-	return refusal.About(subscriber.ID, refusal.New(refusal.Forbidden, string(need.Step), "%s", need.Why))
+	e := refusal.New(refusal.Forbidden, string(need.Step), "%s", need.Why)
+	if need.Invitation {
+		e.Reason = "invitation_required"
+	}
+	return refusal.About(subscriber.ID, e)
 }
+
+// TwoFactors reports whether the recent proofs show more than a thief of one factor could.
+func (s *Session) TwoFactors() bool { return changes.TwoFactors(s.Recent(), s.onTrial()) }
+
+func (s *Session) onTrial() bool { return s.login.core.Now().Before(s.Subscriber.Trial) }
+
+func (s *Session) invited() bool { return s.Subscriber.Invitation.HeldBy(s.ID, s.login.core.Now()) }
 
 func standingOf(password *accounts.Authenticator) changes.Password {
 	switch {
@@ -47,7 +59,7 @@ func standingOf(password *accounts.Authenticator) changes.Password {
 
 func (s *Session) shown(password changes.Password) changes.Session {
 	since, things := s.recently(), map[string]bool{}
-	shown := changes.Session{Enrolling: s.Enrolling(), Level: s.Level, Recent: s.Since(since)}
+	shown := changes.Session{Enrolling: s.Enrolling(), Invited: s.invited(), Level: s.Level, Recent: s.Since(since)}
 	for _, p := range s.proofs {
 		a, ceiling := s.Subscriber.Authenticator(p.Authenticator), p.Proof.Traits().Ceiling
 		if ceiling == authenticators.None {

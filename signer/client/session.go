@@ -82,8 +82,9 @@ type Account struct {
 	Enrolling      bool            `json:"enrolling"`
 	Authenticators []Authenticator `json:"authenticators"`
 	// MustChangePassword is true while assertions are refused with password_change_required.
-	MustChangePassword bool  `json:"must_change_password,omitempty"`
-	Terms              Terms `json:"terms,omitzero"`
+	MustChangePassword bool         `json:"must_change_password,omitempty"`
+	Terms              Terms        `json:"terms,omitzero"`
+	SecondFactor       SecondFactor `json:"second_factor,omitzero"`
 	// StaffClosingOnly is true if the subscriber may not close the account.
 	StaffClosingOnly bool `json:"staff_closing_only,omitempty"`
 }

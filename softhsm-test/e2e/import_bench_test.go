@@ -12,6 +12,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -112,7 +113,7 @@ func serveForBenchmark(b *testing.B, dir, config string) (pid int, started time.
 	}
 	path := filepath.Join(home, "keyward.toml")
 	text, err := os.ReadFile(path)
-	if err := errors.Join(err, os.WriteFile(path, append(text, "\n"+config...), 0o600)); err != nil {
+	if err := errors.Join(err, os.WriteFile(path, withSettings(text, config), 0o600)); err != nil {
 		b.Fatal(err)
 	}
 	daemon, begun := command(b.Context(), "keyward", "dev", "--dir", home), time.Now()
@@ -128,4 +129,12 @@ func serveForBenchmark(b *testing.B, dir, config string) (pid int, started time.
 		}
 	}
 	return daemon.Process.Pid, time.Since(begun)
+}
+
+// withSettings adds a table at the end of a config, or replaces its profile.
+func withSettings(config []byte, settings string) []byte {
+	if strings.HasPrefix(settings, "profile =") {
+		return regexp.MustCompile(`(?m)^profile =.*`).ReplaceAllLiteral(config, []byte(settings))
+	}
+	return append(config, "\n"+settings...)
 }

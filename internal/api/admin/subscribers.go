@@ -45,6 +45,7 @@ type Subscriber struct {
 	ExpiresAt          time.Time           `json:"expires_at,omitzero"`
 	PurgeAt            time.Time           `json:"purge_at,omitzero"`
 	MustChangePassword bool                `json:"must_change_password,omitempty"`
+	SecondFactorDueAt  time.Time           `json:"second_factor_due_at,omitzero" doc:"When one factor stops opening services."`
 	Postal             string              `json:"postal,omitempty"`
 	Terms              client.Terms        `json:"terms,omitzero"`
 	TermsVersion       string              `json:"terms_version,omitempty" doc:"The version that was accepted."`

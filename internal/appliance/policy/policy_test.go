@@ -37,6 +37,7 @@ func TestACopyMayOnlyTighten(t *testing.T) {
 		{"idme-crp-5", "passwords.min_bits", "30", "23"},
 		{"idme-crp-5", "lifecycle.dormant_after", `"90d"`, `"never"`},
 		{"idme-crp-5", "lifecycle.shared_addresses", "false", "true"},
+		{"idme-crp-5", "enrolment.invitation_lifetime", `"10d"`, `"31d"`},
 		{"idme-crp-5", "terms.reaffirm_every", `"1y"`, `"61mo"`},
 		{"idme-crp-5", "assurance.al4", "{ aal = 0 }", "{ aal = 3 }"},
 		{"nist-800-63b-3", "sessions.aal2.idle", `"5m"`, `"0s"`},
@@ -57,16 +58,17 @@ func TestACopyMayOnlyTighten(t *testing.T) {
 
 func TestAWrongValueIsNamed(t *testing.T) {
 	for line, want := range map[string]string{
-		`lifecycle.dormant_after = "18m"`:        "minutes or months",
-		`lifecycle.dormant_after = ""`:           "not a period",
-		`keys.secrets = "insde"`:                 "keys.secrets",
-		`retention.audit = "0d"`:                 "not a period",
-		`assurance.al1.oid = "1..2"`:             "assurance.al1.oid",
-		`assurance.al1.authenticators = ["pin"]`: "assurance.al1.authenticators",
-		`failures.burst = { limit = 3 }`:         "failures.burst",
-		`levels.hardware_otp_only = true`:        "need levels.bind_at_aal2",
-		"name =\u00a0\"ours\"":                   "line 2: U+00A0",
-		"name = \u201cours\u201d":                "line 2: U+201C",
+		`lifecycle.dormant_after = "18m"`:         "minutes or months",
+		`lifecycle.dormant_after = ""`:            "not a period",
+		`lifecycle.second_factor_from = "1/3/27"`: "not a date",
+		`keys.secrets = "insde"`:                  "keys.secrets",
+		`retention.audit = "0d"`:                  "not a period",
+		`assurance.al1.oid = "1..2"`:              "assurance.al1.oid",
+		`assurance.al1.authenticators = ["pin"]`:  "assurance.al1.authenticators",
+		`failures.burst = { limit = 3 }`:          "failures.burst",
+		`levels.hardware_otp_only = true`:         "need levels.bind_at_aal2",
+		"name =\u00a0\"ours\"":                    "line 2: U+00A0",
+		"name = \u201cours\u201d":                 "line 2: U+201C",
 	} {
 		if _, err := load(t, "base = \"nist-800-63b-3\"\n"+line); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", line, err)

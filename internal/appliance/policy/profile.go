@@ -80,6 +80,8 @@ type Lifecycle struct {
 	StaffClosingOnly bool `toml:"staff_closing_only"`
 	// SharedAddresses lets staff give an account an email address that another one has.
 	SharedAddresses bool `toml:"shared_addresses"`
+	// SecondFactorFrom is when one factor stops opening services for everybody, later joiners too.
+	SecondFactorFrom Date `toml:"second_factor_from"`
 }
 
 // Terms says which terms of service subscribers must have accepted, and how lately.
@@ -105,7 +107,7 @@ type Levels struct {
 	UnattestedMultiFactor bool `toml:"unattested_multi_factor"`
 	// ShortSeedAAL is the highest level to which an OTP seed under 112 bits contributes.
 	ShortSeedAAL authenticators.Level `toml:"short_seed_aal"`
-	// BindAtAAL2 lets no login below AAL2 add an authenticator.
+	// BindAtAAL2 lets no login below AAL2 add an authenticator, unless staff invited it to.
 	BindAtAAL2 bool `toml:"bind_at_aal2"`
 	// HardwareOTPOnly and UnsyncedKeysOnly shut out authenticators that can be
 	// copied. Those that are bound already count only for AAL1.
@@ -133,6 +135,8 @@ type Timeouts struct {
 type Enrolment struct {
 	CodeLifetime    Duration `toml:"code_lifetime"`
 	SessionLifetime Duration `toml:"session_lifetime"`
+	// InvitationLifetime is that of an invitation to add a second factor. Zero stands for CodeLifetime.
+	InvitationLifetime Duration `toml:"invitation_lifetime"`
 }
 
 // Federation says what every relying party must meet.

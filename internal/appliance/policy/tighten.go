@@ -41,6 +41,7 @@ func (p *Profile) looser(base *Profile) (keys []string) {
 	check("sessions.recent", longer(p.Sessions.Recent, base.Sessions.Recent))
 	check("enrolment.code_lifetime", longer(p.Enrolment.CodeLifetime, base.Enrolment.CodeLifetime))
 	check("enrolment.session_lifetime", longer(p.Enrolment.SessionLifetime, base.Enrolment.SessionLifetime))
+	check("enrolment.invitation_lifetime", longer(p.Enrolment.InvitationLifetime, base.Enrolment.InvitationLifetime))
 	check("federation.require_encryption", base.Federation.RequireEncryption && !p.Federation.RequireEncryption)
 
 	check("lifecycle.dormant_after", base.Lifecycle.DormantAfter.Shorter(p.Lifecycle.DormantAfter))

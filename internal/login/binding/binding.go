@@ -87,6 +87,7 @@ func (b *Binder) Change(ctx context.Context, token login.SessionToken, c changes
 			s.Floor = authenticators.None
 		case added && oneFactor && (c == changes.AddFactor || !hadPassword):
 			s.Trial = b.core.Now().UTC().Add(accounts.SettlesIn)
+			s.Invitation.Void()
 		}
 		return errors.Join(b.login.KeepLevel(tx, s), session.Touch(tx), b.accounts.Put(tx, s))
 	})

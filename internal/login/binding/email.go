@@ -3,7 +3,6 @@ package binding
 import (
 	"context"
 
-	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/authenticators/oob"
 	"github.com/keyward/keyward/hsm"
 	"github.com/keyward/keyward/internal/login"
@@ -34,8 +33,7 @@ func (b *Binder) ConfirmEmail(ctx context.Context, token login.SessionToken, cod
 	}
 	return matched.address, b.changeByMail(ctx, token, matched, func(tx *store.Tx, session *login.Session) error {
 		s := session.Subscriber
-		twoFactors := session.Recent() >= authenticators.AAL2 && !b.core.Now().Before(s.Trial)
-		settled := twoFactors || session.Enrolling() && s.NoticeAddress() == ""
+		settled := session.TwoFactors() || session.Enrolling() && s.NoticeAddress() == ""
 		return b.accounts.ConfirmEmail(ctx, tx, s, matched.address, settled)
 	})
 }

@@ -36,8 +36,13 @@ func (b *Binder) Remove(ctx context.Context, token login.SessionToken, id string
 		if b.login.ShortPassword(s) && !hasSecondFactor(s, now) {
 			return refusal.New(refusal.Conflict, "last_authenticator", "the password is too short to stand alone: choose a longer one first")
 		}
+		hadTwo := s.Floor >= authenticators.AAL2
 		s.Floor = authenticators.None // the subscriber's own choice, made at the account's level
-		return nil
+		level, err := b.login.AccountLevel(tx, s)
+		if err == nil && hadTwo && level < authenticators.AAL2 && !s.SecondFactorFrom(b.core.Profile()).IsZero() {
+			return refusal.New(refusal.Conflict, "last_authenticator", "this account must keep a second factor: add another first")
+		}
+		return err
 	})
 }
 

@@ -24,6 +24,8 @@ const (
 	SetPassword  Change = "set a password"
 	SetAddress   Change = "set the email address"
 	AcceptTerms  Change = "accept the terms"
+	// AcceptInvitation gives the code with which the session may add a first second factor.
+	AcceptInvitation Change = "accept an invitation"
 	// Close revokes the account at once.
 	Close Change = "close the account"
 
@@ -54,12 +56,25 @@ type Account struct {
 	Notified, Confirmable bool
 	// OnTrial is true for a while after one factor added a second, which may then be a thief's.
 	OnTrial bool
+	// GaveUp is true if it had a second factor, which is revoked.
+	GaveUp bool
+}
+
+// Invitable reports whether the account has never had a second factor. For any other,
+// an invitation would be a recovery without proofing (63B#1810).
+func (a Account) Invitable() bool { return a.Level < authenticators.AAL2 && !a.GaveUp }
+
+// TwoFactors reports whether a recent login shows more than a thief of one factor could.
+func TwoFactors(recent authenticators.Level, onTrial bool) bool {
+	return recent >= authenticators.AAL2 && !onTrial
 }
 
 // A Session is what the claimant has shown.
 type Session struct {
 	// Enrolling is true while an enrolment code's session may bind first authenticators.
 	Enrolling bool
+	// Invited is true if it has given the code of an invitation that is still good.
+	Invited bool
 	// Level is what all its proofs reach, and Recent what the recent ones do.
 	Level, Recent authenticators.Level
 	// Proved is true if it has a proof, of any age, other than a leaked password.
@@ -89,6 +104,8 @@ type Need struct {
 	// Level is that of the recent Login, and Why explains any other step.
 	Level authenticators.Level
 	Why   string
+	// Invitation is true if all that the Registrar has to give is one.
+	Invitation bool
 }
 
 // Needs is the whole rule. The first case that applies decides.
@@ -96,13 +113,14 @@ func Needs(c Change, p *policy.Profile, a Account, s Session) Need {
 	var (
 		level      = max(a.Level, authenticators.AAL1)
 		atLevel    = s.Recent >= level
-		twoFactors = s.Recent >= authenticators.AAL2 && !a.OnTrial
+		twoFactors = TwoFactors(s.Recent, a.OnTrial)
 		first      = s.Enrolling && (c == AddFactor || c == Abandon ||
 			c == SetPassword && a.Password == NoPassword || c == SetAddress && !a.Notified)
-		adds    = c == AddFactor || (c == SetPassword || c == ResetPassword) && a.Password == NoPassword
-		shields = c == ReportLoss || c == EndSession
-		closes  = c == Close || c == CloseByMail
-		confirm = c == SetPassword && a.Password == Leaked && (!s.Other || a.OnTrial) || c == Close && !twoFactors
+		adds      = c == AddFactor || (c == SetPassword || c == ResetPassword) && a.Password == NoPassword
+		invitable = a.Invitable() && c != ResetPassword
+		shields   = c == ReportLoss || c == EndSession
+		closes    = c == Close || c == CloseByMail
+		confirm   = c == SetPassword && a.Password == Leaked && (!s.Other || a.OnTrial) || c == Close && !twoFactors
 	)
 	switch {
 	// What takes less than the account's level. A loss must be easy to report (63B#1440), and only suspends.
@@ -126,8 +144,15 @@ func Needs(c Change, p *policy.Profile, a Account, s Session) Need {
 		return Need{Step: Login, Level: level}
 	case (a.Password == Weak || a.Password == Leaked) && c != SetPassword && c != ResetPassword:
 		return newPassword()
-	case adds && !first && p.Levels.BindAtAAL2 && level < authenticators.AAL2: // 63B#1800
-		return Need{Step: Registrar, Why: "adding an authenticator needs a login at AAL2, which this account cannot reach: ask a registrar"}
+
+	// An invitation comes on top of all that, and stands in for the factor that the account has yet to get.
+	case c == AcceptInvitation && !invitable:
+		return Need{Step: Registrar, Why: "an invitation is only for an account that has never had a second factor"}
+	case adds && !first && p.Levels.BindAtAAL2 && level < authenticators.AAL2 && (!invitable || !s.Invited): // 63B#1800
+		return Need{
+			Step: Registrar, Invitation: invitable,
+			Why: "adding an authenticator needs a login at AAL2, which this account cannot reach: ask a registrar",
+		}
 
 	// One factor does not close an account, and a leaked password does not choose the next.
 	case (confirm || c == CloseByMail) && !a.Confirmable:

@@ -30,6 +30,7 @@ func TestWhatEachChangeNeeds(t *testing.T) {
 
 		code      = Session{Enrolling: true}
 		password  = Session{Level: 1, Recent: 1, Proved: true}
+		invited   = Session{Level: 1, Recent: 1, Proved: true, Invited: true}
 		leaked    = Session{Level: 1, Recent: 1}
 		oneThing  = Session{Level: 1, Recent: 1, Proved: true, Other: true, Possessions: 1}
 		twoThings = Session{Level: 1, Recent: 1, Proved: true, Other: true, Possessions: 2}
@@ -56,6 +57,18 @@ func TestWhatEachChangeNeeds(t *testing.T) {
 		{AddFactor, plain, account(0, NoPassword), Session{}, Login, 1},
 		{AddFactor, plain, account(1, Leaked), leaked, NewPassword, 0},
 		{AddFactor, plain, account(1, Weak), password, NewPassword, 0},
+
+		{AddFactor, atAAL2, account(1, Sound), invited, Nothing, 0},
+		{AddFactor, atAAL2, account(1, Sound), Session{Invited: true}, Login, 1},
+		{AddFactor, atAAL2, account(2, Sound), invited, Login, 2},
+		{AddFactor, atAAL2, account(1, Leaked), invited, NewPassword, 0},
+		{AddFactor, atAAL2, Account{Level: 1, Password: Sound, GaveUp: true}, invited, Registrar, 0},
+		{SetPassword, atAAL2, account(1, NoPassword), invited, Nothing, 0},
+		{ResetPassword, atAAL2, account(1, NoPassword), Session{Invited: true, Possessions: 2}, Registrar, 0},
+		{AcceptInvitation, atAAL2, account(1, Sound), password, Nothing, 0},
+		{AcceptInvitation, atAAL2, account(1, Sound), code, Login, 1},
+		{AcceptInvitation, atAAL2, account(1, Leaked), leaked, NewPassword, 0},
+		{AcceptInvitation, atAAL2, account(2, Sound), aal2, Registrar, 0},
 
 		{Abandon, plain, account(2, Sound), code, Nothing, 0},
 		{Abandon, plain, account(2, Sound), password, Login, 2},

@@ -46,9 +46,15 @@ func Claim(ctx context.Context, core *appliance.Core, channel oob.Channel, limit
 	}
 	now := core.Now()
 	due := func(tx *store.Tx) error {
-		first, err := scan(tx, store.Range{Prefix: string(channel) + "-", Limit: limit}, now)
-		claimed = slices.DeleteFunc(first, func(m Message) bool { return m.Due.After(now) })
-		return err
+		claimed = nil
+		for _, bulk := range []bool{false, true} {
+			first, err := scan(tx, store.Range{Prefix: queue(channel, bulk), Limit: limit - len(claimed)}, now)
+			claimed = append(claimed, slices.DeleteFunc(first, func(m Message) bool { return m.Due.After(now) })...)
+			if err != nil || len(claimed) == limit {
+				return err
+			}
+		}
+		return nil
 	}
 	// Most polls find nothing, and should not cost a commit.
 	if err := core.Store.View(ctx, due); err != nil || len(claimed) == 0 {

@@ -44,21 +44,50 @@ type Message struct {
 	// Due is when it may next be claimed.
 	Due      time.Time `json:"due"`
 	Attempts int       `json:"attempts,omitempty"`
+	// Bulk is one of many, which waits while any other message of its channel is due.
+	Bulk bool `json:"bulk,omitempty"`
+}
+
+// queue is the start of the keys of a channel's messages. Bulk ones sort after all others.
+func queue(channel oob.Channel, bulk bool) string {
+	if bulk {
+		return "waiting-" + string(channel) + "-"
+	}
+	return string(channel) + "-"
 }
 
 // Receipt names the message until it is next claimed or reported.
 func (m Message) Receipt() string {
-	return fmt.Sprintf("%s-%016x-%s", m.Channel, m.Due.UnixNano(), m.ID)
+	return fmt.Sprintf("%s%016x-%s", queue(m.Channel, m.Bulk), m.Due.UnixNano(), m.ID)
 }
 
 // Add queues a message in the transaction of the change that it reports. It
 // fills in ID, Created and Due, and Expires if that is zero.
 func Add(tx *store.Tx, now time.Time, m Message) error {
+	return m.created(now).put(tx)
+}
+
+// AddBulk queues one message of many, to leave no sooner than at. Thousands of them keep no code waiting.
+func AddBulk(tx *store.Tx, at time.Time, m Message) (receipt string, err error) {
+	m = m.created(at)
+	m.Bulk = true
+	return m.Receipt(), m.put(tx)
+}
+
+// Recall takes a message back, unless it has been claimed.
+func Recall(tx *store.Tx, receipt string) error {
+	if receipt == "" {
+		return nil
+	}
+	return messages.Delete(tx, receipt)
+}
+
+func (m Message) created(now time.Time) Message {
 	m.ID, m.Created = fmt.Sprintf("%016x%.16s", now.UnixNano(), ident.New()), now.UTC()
 	if m.Due = m.Created; m.Expires.IsZero() {
 		m.Expires = m.Created.Add(patience)
 	}
-	return m.put(tx)
+	return m
 }
 
 func (m Message) put(tx *store.Tx) error {

@@ -25,7 +25,8 @@ func (f *Facts) check(need string) (Check, error) {
 		"custodians": f.custodians, "spare_custodian": f.spareCustodian, "backup": f.backup,
 		"approved_hash": f.approvedHash, "breached_list": f.breachedList, "no_delegation": f.noDelegation,
 		"encrypted_parties": f.encryptedParties, "strong_encryption": f.strongEncryption, "explicit_requests": f.explicitRequests,
-		"terms": f.terms, "policy_oids": f.policyOIDs, "two_factors_at_al3": f.twoFactorsAtAL3,
+		"no_invitations": f.noInvitations,
+		"terms":          f.terms, "policy_oids": f.policyOIDs, "two_factors_at_al3": f.twoFactorsAtAL3,
 		"strong_tokens_at_al3": f.strongTokensAtAL3, "hardware_key_at_al4": f.hardwareKeyAtAL4,
 		"password_or_key_at_al1": f.passwordOrKeyAtAL1, "long_records_at_al4": f.longRecordsAtAL4,
 	}[need]; named {
@@ -161,6 +162,18 @@ func (f *Facts) explicitRequests() Check {
 		Found:  fmt.Sprintf("Relying parties that have a release list and ask for no attribute: %d of %d.", f.Parties.Unasked, f.Parties.Total),
 		Fix:    "Have each list its attributes in its SAML metadata, or empty its release list.",
 	}
+}
+
+// noInvitations fails during a rollout: a password with an invitation's code is no login at AAL2.
+func (f *Facts) noInvitations() Check {
+	if f.InvitationsUntil.IsZero() {
+		return Check{Passed: true, Found: "No invitation's code has been issued."}
+	}
+	day := f.InvitationsUntil.UTC().Format(time.DateOnly)
+	return either(!f.Time.Before(f.InvitationsUntil),
+		"Until "+day+", one factor with an invitation's code could add a first second factor. The events invitation.accept say whose.",
+		"Until "+day+", one factor with an invitation's code can add a first second factor.",
+		"Have your assessor accept the rollout as an exception, or let its invitations run out and recover the rest one by one.")
 }
 
 func (f *Facts) terms() Check {

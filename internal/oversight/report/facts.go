@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyward/keyward/authenticators/password"
 	"github.com/keyward/keyward/hsm"
+	"github.com/keyward/keyward/internal/accounts/rollout"
 	"github.com/keyward/keyward/internal/appliance"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/federation"
@@ -16,6 +17,7 @@ import (
 	"github.com/keyward/keyward/internal/login/passwords"
 	"github.com/keyward/keyward/internal/oversight/monitor"
 	"github.com/keyward/keyward/internal/version"
+	"github.com/keyward/keyward/store"
 )
 
 // Facts is what was found on an appliance. It names no person.
@@ -37,6 +39,8 @@ type Facts struct {
 	// BackupOutdated says why that backup would no longer serve, if it would not.
 	BackupOutdated string  `json:"backup_outdated,omitempty"`
 	Parties        Parties `json:"relying_parties"`
+	// InvitationsUntil is when the last code of an invitation to add a second factor ends.
+	InvitationsUntil time.Time `json:"invitations_until,omitzero"`
 
 	profile *policy.Profile
 }
@@ -93,6 +97,13 @@ func (s Source) Report(ctx context.Context) (Report, error) {
 		return Report{}, err
 	}
 	if f.Parties, err = s.parties(ctx); err != nil {
+		return Report{}, err
+	}
+	err = s.Core.Store.View(ctx, func(tx *store.Tx) (err error) {
+		f.InvitationsUntil, err = rollout.CodesUntil(tx)
+		return err
+	})
+	if err != nil {
 		return Report{}, err
 	}
 	return judge(f)

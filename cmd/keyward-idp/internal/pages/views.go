@@ -27,6 +27,8 @@ type Attribute struct {
 // Setup is the checklist of a subscriber who is enrolling.
 type Setup struct {
 	Password, App, Key, Codes bool
+	// Deadline says from when a second factor is required.
+	Deadline string
 }
 
 func (Setup) layout() (name, title string) { return "setup", "Set up your account" }

@@ -63,6 +63,7 @@ func (v *visit) showAccount(account client.Account) error {
 	if account.MustChangePassword {
 		v.frame.Error = "Your password is no longer safe. Change it before you use any service."
 	}
+	page.Sections = append(secondFactorSections(account.SecondFactor), page.Sections...)
 	if v.flow != nil {
 		page.Sections = slices.Insert(page.Sections, 0, pages.Section{
 			Title: "A service is waiting", Lead: "Go on when you have finished here.",

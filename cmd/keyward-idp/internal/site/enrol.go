@@ -18,7 +18,10 @@ func (s *Site) mountEnrol() {
 		if !account.Enrolling {
 			return v.redirect("/continue")
 		}
-		return v.show(pages.Setup{Password: holds(account, password), App: holds(account, app), Key: holds(account, key), Codes: holds(account, codes)})
+		return v.show(pages.Setup{
+			Password: holds(account, password), App: holds(account, app), Key: holds(account, key), Codes: holds(account, codes),
+			Deadline: deadline(account.SecondFactor),
+		})
 	}))
 	s.page("GET /setup/finish", signedIn((*visit).finishSetup))
 }

@@ -81,6 +81,8 @@ func (v *visit) remedy(err error) string {
 		return "/account/password"
 	case refused && problem.Code == "terms_required":
 		return "/account/terms"
+	case refused && (problem.Code == "second_factor_required" || problem.Reason == "invitation_required"):
+		return secondFactorPath
 	case refused && problem.Code == "step_up_required":
 		return stepUpFor(problem, v.retryAt()).path()
 	}

@@ -155,8 +155,12 @@ func (v *visit) proceed() error {
 	if v.dropOldFlows(); v.flow.Silent {
 		return v.answer(client.Answer{})
 	}
-	if _, err := v.account(); err != nil {
+	account, err := v.account()
+	if err != nil {
 		return err
+	}
+	if v.remind(account) {
+		return v.redirect(secondFactorPath)
 	}
 	prompt, err := v.site.Signer.Prompt(v, v.session, v.flow.Handle)
 	switch {

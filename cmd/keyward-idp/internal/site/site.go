@@ -72,6 +72,7 @@ func New(config Config) (*Site, error) {
 	s.mountVerify()
 	s.mountFlow()
 	s.mountEnrol()
+	s.mountSecondFactor()
 	s.mountAccount()
 	s.mountBinding()
 	s.mountCodes()

@@ -21,6 +21,7 @@ const (
 
 type counts struct {
 	subscribers, subscribersBarred, authenticatorsBarred, passwords int
+	invitations, dates                                              int
 	enrolmentCodes, lookupRevoked, lookupKept, counters             int
 }
 
@@ -79,6 +80,7 @@ func (s *settlement) settle(subscriber *accounts.Subscriber) (events []audit.Eve
 		s.counts.enrolmentCodes++
 	}
 	subscriber.Enrolment, subscriber.Recovery = accounts.Enrolment{}, nil
+	events = append(events, s.settleRollout(subscriber)...)
 
 	hadTwoFactors := twoFactors(subscriber)
 	for i := range subscriber.Authenticators {

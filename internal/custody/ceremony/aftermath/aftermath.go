@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/accounts/rollout"
 	"github.com/keyward/keyward/internal/appliance"
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/custody/backup"
@@ -30,6 +31,8 @@ type Later struct {
 	shut map[string]accounts.Shut
 	// uses counts the logins with each authenticator.
 	uses map[string]uint64
+	// dates has the last that was set for each subscriber's second factor.
+	dates map[string]string
 	// withdrawals are the other events that took trust away.
 	withdrawals []audit.Event
 	// narrowings are the events that may have taken a part of something away.
@@ -47,7 +50,7 @@ type Later struct {
 func Read(export io.Reader, keys audit.Keys, from backup.Info) (Later, error) {
 	l := Later{
 		subscribers: map[string]accounts.State{}, authenticators: map[string]accounts.State{},
-		shut: map[string]accounts.Shut{}, uses: map[string]uint64{}, lost: map[string]int{},
+		shut: map[string]accounts.Shut{}, uses: map[string]uint64{}, lost: map[string]int{}, dates: map[string]string{},
 	}
 	until, err := backup.Since(export, keys, from, func(e audit.Event) {
 		if e.Outcome == audit.Success {
@@ -84,6 +87,8 @@ func (l *Later) note(e audit.Event) {
 		for used := range strings.SplitSeq(e.Details["authenticators"], ",") {
 			l.uses[used]++
 		}
+	case e.Kind == rollout.DateEvent:
+		l.dates[id] = e.Details["from"]
 	case e.Kind == "custodians.replace":
 		l.handover = e.Time
 	case noun == "key" && (verb == "create" || verb == "rotate") && strings.HasPrefix(e.Subject, string(keyring.Secret)+"-"):
@@ -151,6 +156,8 @@ func (s *settlement) findings(from backup.Info) []string {
 		}
 	}
 	add(c.enrolmentCodes, "Enrolment codes made void, since they may have been used: %d. A registrar must issue new ones.")
+	add(c.invitations, "Invitations to add a second factor made void: %d. Run keyward rollout invite again.")
+	add(c.dates, "Dates from which a second factor is required, set again: %d.")
 	add(c.lookupRevoked, "Lists of look-up codes revoked, since they may hold used codes: %d. Their owners must print new ones.")
 	add(c.lookupKept, "Lists of look-up codes kept as the plan says: %d. A code used after the backup works once more.")
 	add(c.counters, "Counter-based tokens: %d. A code used after the backup may work once more, until the token's next login; a token far ahead must be resynchronised.")
