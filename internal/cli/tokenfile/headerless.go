@@ -82,7 +82,7 @@ func splitRows(text string, unwanted int) (rows []textfile.Row, err error) {
 		if row.Err == nil && len(row.Cells) < 2 {
 			rows[i].Err = errors.New("it has no seed")
 		}
-		rows[i].Cells = append(row.Cells, make([]string, max(0, yubicoColumns-len(row.Cells)))...)
+		rows[i].Cells = slices.Concat(row.Cells, make([]string, max(0, yubicoColumns-len(row.Cells))))
 	}
 	return rows, nil
 }
