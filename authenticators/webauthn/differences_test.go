@@ -32,7 +32,7 @@ func (s specimen) cause(encoded []byte, v verdict) string {
 		return "crypto/x509 ignores bytes after the key usages"
 	case format == "android-key" && says("Unable to validate the teeEnforced authorization list"):
 		return "an Android tag is unknown"
-	case format != "none" && s.verify(respelled(encoded)).theirs == nil:
+	case format != "none" && theirs(s.parse(), respelled(encoded)) == nil:
 		return "the statement is spelled loosely"
 	}
 	return ""

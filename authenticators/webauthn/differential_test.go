@@ -66,21 +66,28 @@ type verdict struct {
 	ours, theirs error
 	credential   webauthn.Credential
 	chain        webauthn.Chain
-	// status is the credential's where the specimen's root is trusted.
+	// status is the credential's where the specimen's root is trusted. It is set only if the verifiers differ.
 	status webauthn.Status
 }
 
-func (s specimen) verify(object []byte) (v verdict) {
+func (s specimen) verify(object []byte) verdict {
 	r := s.parse()
+	v := s.ours(r, object)
+	v.theirs = theirs(r, object)
+	return v
+}
+
+func (s specimen) ours(r registration, object []byte) (v verdict) {
 	clientData, text := r.Response.ClientDataJSON, base64.RawURLEncoding.EncodeToString
 	response := wireCredential{r.ID, "public-key", map[string]string{
 		"clientDataJSON": text(clientData), "attestationObject": text(object),
 	}}
 	v.credential, v.chain, v.ours = s.site.Register(must(json.Marshal(response)), s.challenge, time.Now())
-	if v.ours == nil {
-		v.status = trusting(&webauthntest.Maker{Root: s.root}, 3).Judge(v.credential, v.chain).Status
-	}
+	return v
+}
 
+func theirs(r registration, object []byte) error {
+	clientData := r.Response.ClientDataJSON
 	library := protocol.AuthenticatorAttestationResponse{AttestationObject: object}
 	library.ClientDataJSON = []byte(clientData)
 	parsed, err := library.Parse()
@@ -88,21 +95,22 @@ func (s specimen) verify(object []byte) (v verdict) {
 		hash := sha256.Sum256(clientData)
 		err = parsed.AttestationObject.VerifyAttestation(hash[:], nil, protocol.AttestationPolicy{}, protocol.SignaturePolicy{})
 	}
-	v.theirs = err
-	return v
+	return err
 }
 
 // compare fails for each object that only we accept, unless the cause is listed.
 func (s specimen) compare(t *testing.T, objects map[string][]byte) {
 	t.Helper()
-	tally := map[string]int{}
+	tally, r := map[string]int{}, s.parse()
 	for name, object := range objects {
-		v := s.verify(object)
-		outcome := "agreed"
-		switch {
-		case v.ours != nil && v.theirs == nil:
-			outcome = "only we refuse"
-		case v.ours == nil && v.theirs != nil:
+		v := s.ours(r, object)
+		if v.ours != nil { // Whatever the library says, we are not the laxer one.
+			tally["we refuse"]++
+			continue
+		}
+		outcome := "both accept"
+		if v.theirs = theirs(r, object); v.theirs != nil {
+			v.status = trusting(&webauthntest.Maker{Root: s.root}, 3).Judge(v.credential, v.chain).Status
 			if outcome = s.cause(object, v); outcome == "" {
 				t.Errorf("%s: we accept it as %s and %s, but go-webauthn says: %v", name, v.credential.Format, v.status, v.theirs)
 			}

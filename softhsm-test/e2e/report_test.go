@@ -34,6 +34,7 @@ func (a *appliance) wantStatus(t *testing.T, want report.Status, ids ...string) 
 }
 
 func TestReportDescribesTheRunningAppliance(t *testing.T) {
+	t.Parallel()
 	onBothDevices(t, func(t *testing.T, backend string) {
 		a := create(t, "--backend", backend, "--assertion-key", "p-256")
 		a.run(t, "report").fails(t, "start the daemon")
@@ -71,6 +72,7 @@ func TestReportDescribesTheRunningAppliance(t *testing.T) {
 }
 
 func TestReportCountsRelyingParties(t *testing.T) {
+	t.Parallel()
 	a := start(t, "--assertion-key", "p-256")
 	a.register(t, samltest.SP{Host: "sound.example.org", EncryptionKey: samltest.RSAKey(2048), Optional: []string{"mail"}}, "release=mail")
 	a.wantStatus(t, report.Enforced, "VA-8", "VA-12", "VA-18")
@@ -84,6 +86,7 @@ func TestReportCountsRelyingParties(t *testing.T) {
 }
 
 func TestAPasswordTakesNoHintAndATelephoneComesWithAWarning(t *testing.T) {
+	t.Parallel()
 	a := start(t, "--assertion-key", "p-256")
 	p := a.invite(t, "ann")
 	_, err := rpc.Call[rpc.None](t.Context(), a.front, rpc.Request{Method: http.MethodPost, Path: "/v1/authenticators/password", Session: p.enrolment},
