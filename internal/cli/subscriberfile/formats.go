@@ -77,6 +77,7 @@ func foreignBinary(head []byte) error {
 		{"SQLite format 3", "an SQLite database", adviceCSV},
 		{"PGDMP", "a PostgreSQL dump", adviceCSV},
 		{"\x03\xd9\xa2\x9a", "a KeePass database", adviceLinks},
+		{"\x00\x02", "probably an encrypted andOTP backup", adviceLinks}, // it starts with its count of about 150,000 rounds
 		{"age-encryption.org/", "encrypted with age", decrypt},
 		{"-----BEGIN AGE ", "encrypted with age", decrypt},
 		{"-----BEGIN PGP MESSAGE", "encrypted with OpenPGP", decrypt},

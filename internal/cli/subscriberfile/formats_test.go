@@ -35,6 +35,8 @@ func TestPAMTokenFiles(t *testing.T) {
 		{text: seed + "\n\" WINDOW_SIZE 3\n", opts: ann, want: "ann skipped: it has neither TOTP_AUTH nor HOTP_COUNTER…"},
 		{text: googleAuthenticator + "\" OTP_DISABLED\n", opts: ann, want: "ann skipped: its OTP_DISABLED looks like a restriction…"},
 		{text: googleAuthenticator + googleAuthenticator, opts: ann, want: "refused: line 5 is neither an option nor a scratch code…"},
+		{text: googleAuthenticator + strings.Repeat("12345678\n", 8000), opts: ann, want: "refused: too large…"},
+		{text: "HOTP ann - " + hexSeed + " -x 123456", want: "ann skipped: its counter is not…"},
 		{text: usersOATH, opts: ann, want: "refused: --username is only for…"},
 	})
 }
@@ -49,6 +51,7 @@ func TestPAMU2FKeys(t *testing.T) {
 	check(t, []example{
 		{text: pamU2F, want: "ann u2f (pam_u2f's old keys work only if its appid was webauthn.app_id…)"},
 		{text: pamU2F + line, want: "ann key key key (…its origin was webauthn.rp_id…) (not carried over: pam_u2f's demand for a key's PIN…)"},
+		{text: line + strings.Repeat(":a,b", 30), want: "ann skipped: it has more than 20 keys"},
 		{text: "ann:*," + encode(point[1:]) + ",es256,+presence", want: noFactor},
 		{text: "ann:" + id + encode(point) + ",es256,+presence", want: "ann skipped: a public key is not an es256…"},
 	})
@@ -93,6 +96,7 @@ func TestAFormatThatIsNotReadIsNamed(t *testing.T) {
 		`{"version":1,"header":{"slots":[]}`:       "Aegis",
 		`[{"secret":"A","thumbnail":"B"}]`:         "andOTP",
 		"<?xml?>\n<KeyContainer>":                  "token import",
+		"\x00\x02\x49\xf0\x8e":                     "encrypted andOTP",
 		"<html>":                                   "HTML",
 		"---\nusers:\n  ann:\n":                    "Authelia",
 		"ann:x:1:1:Ann:/home/ann:/bin/sh\n":        "passwd file",

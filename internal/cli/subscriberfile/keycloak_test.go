@@ -1,6 +1,9 @@
 package subscriberfile_test
 
-import "testing"
+import (
+	"strings"
+	"testing"
+)
 
 const realms = `[{"realm":"empty"}, {"users":[{"username":"root"}],"realm":"master"}, {"realm":"staff","users":[{"username":"ann"}]}]`
 
@@ -10,6 +13,7 @@ func TestKeycloakRealms(t *testing.T) {
 		{text: realms, want: "refused: the file has several realms (\"master\", \"staff\")\n--realm chooses one"},
 		{text: realms, opts: options{Realm: "staff"}, want: "ann"},
 		{text: realms, opts: options{Realm: "other"}, want: `refused: the file has no realm "other" (found "master", "staff")`},
+		{text: "[" + strings.Repeat(`{"realm":"r","users":[]},`, 1001) + "{}]", want: "refused: the file has more than 1000 realms"},
 		{text: "username\nann", opts: options{Realm: "staff"}, want: "refused: --realm is only for…"},
 		{text: `[{"username":"ann","realm":"a"},{"username":"bo","realm":"b"}]`, want: "ann | bo"},
 		{text: `{"realm":"r","a":1,"a":2,"users":[{"username":"ann"}],"enabled":false}`, want: "ann shut:disabled"},

@@ -128,6 +128,7 @@ func TestASecretNeverBecomesAnAttribute(t *testing.T) {
 		{text: annWith("userPIN", "1234"), opts: take("userpin"), want: "ann skipped: its userPIN looks like a secret…"},
 		{text: annWith("notes", "see "+uri), opts: take("notes"), want: "ann skipped: its a holds what looks like a secret…"},
 		{text: annWith("expires", "2999-01-01"), opts: take("expires"), want: "ann password until:2999… map[a:[2999-01-01]]"},
+		{text: inside, opts: options{Attributes: map[string]string{"room": "a"}, Ignore: []string{"Room"}}, want: "refused: …cannot be both…"},
 		{text: inside, want: "ann skipped: its attributes.mfaSeed looks like a secret…"},
 		{text: inside, opts: options{Ignore: []string{"mfaSeed"}}, want: "ann map[room:[1]]"},
 		{text: `{"username":"ann","attributes":{"totp_secret":"` + seed + `"}}`, want: "ann skipped: its attributes.totp_secret looks…"},
