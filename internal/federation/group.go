@@ -91,6 +91,12 @@ func (g group) covers(other group) bool {
 	return fold(g.short) == fold(other.short)
 }
 
+// InGroup reports whether stored attributes name a group that an officer means by written.
+func InGroup(stored map[string][]string, written string) bool {
+	meant := readGroup(written)
+	return slices.ContainsFunc(Groups(stored), func(value string) bool { return meant.covers(readGroup(value)) })
+}
+
 // fold lowers case, but never makes ASCII of a look-alike such as the kelvin sign.
 func fold(s string) string {
 	return strings.Map(func(r rune) rune {

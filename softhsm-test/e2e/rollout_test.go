@@ -59,7 +59,8 @@ func TestASecondFactorIsRolledOutByMail(t *testing.T) {
 	contains(t, a.run(t, "report", "--json").stdout, "can add a first second factor")
 
 	server := &smtptest.Server{}
-	a.run(t, "notify", tokenInput(t, fmt.Sprintf("[smtp]\nserver = %q\ntls = 'none'\nfrom = 'idp@example.org'\n", server.Start(t))), "--once").ok(t)
+	notifier := tokenInput(t, fmt.Sprintf("[smtp]\nserver = %q\ntls = 'none'\nfrom = 'idp@example.org'\n", server.Start(t)))
+	a.run(t, "notify", notifier, "--once").ok(t)
 	var mail []byte
 	for _, one := range server.Mail() {
 		if _, body, _ := strings.Cut(one, "A second factor"); body != "" {
@@ -87,6 +88,18 @@ func TestASecondFactorIsRolledOutByMail(t *testing.T) {
 
 	says(t, a.run(t, "rollout", "status").ok(t), "done 1", "no address for mail 1")
 	says(t, a.run(t, "rollout", "status", "--left").ok(t), "bob uninvited")
+
+	t.Log("Joiners get their enrolment codes in the same way, here one an hour.")
+	for _, name := range []string{"cy", "di"} {
+		a.run(t, "subscriber", "add", name, "-a", "mail="+name+"@example.org").ok(t)
+	}
+	joiners := []string{"rollout", "invite", "cy", "DI", "--mail", "--again", "--per-hour", "1"}
+	says(t, a.run(t, joiners...).ok(t), "Invited 0", "Not enrolled at all 2")
+	says(t, a.run(t, append(joiners, "--joiners")...).ok(t), "Invited 2")
+	a.run(t, "notify", notifier, "--once").ok(t)
+	if sent := strings.Count(strings.Join(server.Mail(), ""), "Subject: Set up your account"); sent != 1 {
+		t.Errorf("%d enrolment codes left at once", sent)
+	}
 	if strings.Contains(a.log(t)+fmt.Sprint(a.events(t, "invitation.issue"), a.events(t, "invitation.accept")), code) {
 		t.Error("the code is in a log")
 	}
@@ -98,6 +111,7 @@ func TestASecondFactorIsRolledOutByLetter(t *testing.T) {
 	a, front := startRollout(t)
 	file := a.path("letters.html")
 	invite := []string{"rollout", "invite", "--all", "--letters", file, "--sender", "Example University", "--postal", "postalAddress"}
+	a.run(t, "rollout", "invite", "--all", "--letters", a.path("absent/letters.html")).fails(t, "no such file")
 	says(t, a.run(t, append(invite, "--required-from", "2090-07-01")...).ok(t), "Invited 2")
 	a.run(t, append(invite, "--again")...).fails(t, "a new file")
 	says(t, a.run(t, "rollout", "status").ok(t), "outstanding 2")

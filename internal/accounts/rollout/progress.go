@@ -2,8 +2,6 @@ package rollout
 
 import (
 	"context"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/keyward/keyward/internal/accounts"
@@ -73,7 +71,7 @@ func (r *Rollout) Progress(ctx context.Context, q Query) (Progress, error) {
 		progress.People = []Person{}
 		for i := range page {
 			s := &page[i]
-			if s.State == accounts.Revoked || s.Purged || q.Group != "" && !inGroup(s, q.Group) {
+			if s.State == accounts.Revoked || s.Purged || q.Group != "" && !federation.InGroup(s.Attributes, q.Group) {
 				continue
 			}
 			p, err := r.person(tx, s)
@@ -88,14 +86,6 @@ func (r *Rollout) Progress(ctx context.Context, q Query) (Progress, error) {
 		return nil
 	})
 	return progress, err
-}
-
-func inGroup(s *accounts.Subscriber, group string) bool {
-	return slices.ContainsFunc(federation.Groups(s.Attributes), func(name string) bool {
-		leaf, _, _ := strings.Cut(strings.ReplaceAll(name, `\,`, "\x00"), ",")
-		_, value, _ := strings.Cut(leaf, "=")
-		return strings.EqualFold(name, group) || strings.EqualFold(strings.ReplaceAll(value, "\x00", ","), group)
-	})
 }
 
 func first(s *accounts.Subscriber, names ...string) string {
