@@ -46,15 +46,18 @@ func TestPeopleFromOtherSystemsLogInNoWeaker(t *testing.T) {
 	logIn("ann", code1, 2)
 
 	realms := fmt.Sprintf(`[{"realm":"master","users":[]},{"realm":"staff","users":[{"username":"bo","requiredActions":["UPDATE_PASSWORD"],
-		"credentials":[{"type":"password","algorithm":"pbkdf2-sha256","hashIterations":1000,"salt":"c2FsdHNhbHQ=","hashedSaltedValue":%q}]}]}]`, base(digest))
+		"credentials":[{"type":"password","algorithm":"pbkdf2-sha256","hashIterations":1000,
+		"salt":"c2FsdHNhbHQ=","hashedSaltedValue":%q}]}]}]`, base(digest))
 	run("realms.json", realms, "--realm", "staff")
 	_, err = sp.trySignOn(t, logIn("bo", "", 1))
 	refused(t, err, http.StatusForbidden, "password_change_required")
 
 	// The second factors come in files of their own.
-	table := strings.ReplaceAll("UserName,PasswordHash,TwoFactorEnabled,api_key\ncy,#,1,x\ndi,#,1,x\ned,#,1,x\nflo,#,0,\n", "#", hash)
-	contains(t, run("users.csv", table, "--ignore-column", "api_key"), "1 imported", "3 skipped", "--factors-later")
-	contains(t, run("users.csv", table, "--ignore-column", "api_key", "--factors-later"), "3 imported", "no access until")
+	table := strings.ReplaceAll("UserName,PasswordHash,TwoFactorEnabled,api_key\ncy,#,1,x\ndi,#,1,x\ned,#,1,x\nfay,#,1,x\ngus,#,0,\n", "#", hash)
+	contains(t, run("users.csv", table, "--ignore-column", "api_key"), "1 imported", "4 skipped", "--factors-later")
+	contains(t, run("users.csv", table, "--ignore-column", "api_key", "--factors-later"), "4 imported", "no access until")
+	_, err = sp.trySignOn(t, logIn("fay", "", 1))
+	refused(t, err, http.StatusForbidden, "second_factor_required")
 	contains(t, run("users.oath", fmt.Sprintf("HOTP cy - %x 1 %s\nHOTP new - %x\n", seed, code1, "another seed of 20 b")), "(new)", "alone opens")
 	must(t, os.Mkdir(a.path("di"), 0o700))
 	must(t, os.WriteFile(a.path("di/.google_authenticator"), []byte("GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ\n\" HOTP_COUNTER 1\n"), 0o600))
