@@ -65,7 +65,7 @@ func TestPAMU2FKeys(t *testing.T) {
 func TestPasswordFiles(t *testing.T) {
 	check(t, []example{
 		{text: shadow, want: "ann password until:2969-05-03T00:00:00Z must-change | bo shut:locked | cy shut:expired | passed 2"},
-		{text: shadow[strings.Index(shadow, "cy:"):] + "di:" + hash, want: "cy shut:expired |  skipped: it does not have the nine cells…"},
+		{text: "cy:" + hash + ":1:::::1:\ndi:" + hash, want: "cy shut:expired |  skipped: it does not have the nine cells…"},
 		{text: "ann:" + hash + ":Ann\n" + hash, want: "ann password |  skipped: it is not of the form user:hash"},
 	})
 }

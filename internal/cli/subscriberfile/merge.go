@@ -93,7 +93,7 @@ func (e *Entry) join(later Entry) {
 		}
 		return
 	}
-	e.PasswordHash, e.Person.Entry = cmp.Or(e.PasswordHash, later.PasswordHash), cmp.Or(e.Person.Entry, later.Person.Entry)
+	e.PasswordHash, e.Entry = cmp.Or(e.PasswordHash, later.PasswordHash), cmp.Or(e.Entry, later.Entry)
 	e.EntryCreated, e.After = earlier(e.EntryCreated, later.EntryCreated), max(e.After, later.After)
 	e.OTP, e.Keys = appendNew(e.OTP, later.OTP), appendNew(e.Keys, later.Keys)
 	e.Attributes, e.NameIDs = union(e.Attributes, later.Attributes), union(e.NameIDs, later.NameIDs)
@@ -139,7 +139,7 @@ func (e Entry) isAnother(p importer.Person) error {
 	switch {
 	case p.Username == "" || norm.NFC.String(e.Username) != norm.NFC.String(p.Username):
 		return fmt.Errorf("line %d has the same username in another spelling", e.Line)
-	case e.Person.Entry != "" && p.Entry != "" && e.Person.Entry != p.Entry:
+	case e.Entry != "" && p.Entry != "" && e.Entry != p.Entry:
 		return fmt.Errorf("line %d has the same username, and is another entry of the source", e.Line)
 	}
 	return nil

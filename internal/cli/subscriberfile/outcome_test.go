@@ -78,7 +78,7 @@ func summary(e subscriberfile.Entry) string {
 	add(!e.Until.IsZero(), "until:%s", e.Until.Format(time.RFC3339))
 	add(e.MustChangePassword, "must-change")
 	add(e.MustAddFactor, "must-add")
-	add(e.Person.Entry != "", "entry:%s", e.Person.Entry)
+	add(e.Entry != "", "entry:%s", e.Entry)
 	add(!e.EntryCreated.IsZero(), "since:%d", e.EntryCreated.Year())
 	add(len(e.Attributes) > 0, "%v", e.Attributes)
 	for _, note := range e.Notes {

@@ -60,7 +60,7 @@ func (e *Entry) restrict(by Entry) {
 
 // onlyShut keeps of a shut account what identifies it, so that no other cell can keep it from being suspended.
 func (e Entry) onlyShut() Entry {
-	return Entry{Line: e.Line, Person: importer.Person{Username: e.Username, Entry: e.Person.Entry, EntryCreated: e.EntryCreated, Shut: e.Shut}}
+	return Entry{Line: e.Line, Person: importer.Person{Username: e.Username, Entry: e.Entry, EntryCreated: e.EntryCreated, Shut: e.Shut}}
 }
 
 // settled decides, once every row of a person is known, whether they would be weaker here than in the source.
