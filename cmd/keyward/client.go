@@ -196,7 +196,7 @@ func (c *clientListCmd) Run(ctx context.Context) error {
 		Output: c.Output, header: []string{"CLIENT", "LEVEL", "AUTHENTICATES BY", "ALGORITHM", "ENCRYPTION", "RELEASE"},
 		cells: func(party admin.RelyingParty) []string {
 			return []string{party.ID, party.Policy.MinAAL.String(), party.OIDC.Authentication, string(party.OIDC.Algorithm),
-				cmp.Or(string(party.Cipher), "none"), cmp.Or(strings.Join(party.Policy.Release, ","), "-")}
+				cmp.Or(string(party.Cipher), "none"), cmp.Or(strings.Join(party.Policy.Entries(), ","), "-")}
 		},
 	}
 	err = api.EachRelyingParty(ctx, func(party admin.RelyingParty) error {

@@ -10,11 +10,12 @@ import (
 )
 
 type relyingPartyCmd struct {
-	Import relyingPartyImportCmd `cmd:"" help:"Register or update service providers from SAML metadata."`
-	List   relyingPartyListCmd   `cmd:"" help:"List the relying parties."`
-	Show   relyingPartyShowCmd   `cmd:"" help:"Show a relying party and its policy."`
-	Set    relyingPartySetCmd    `cmd:"" help:"Change a relying party's policy."`
-	Remove relyingPartyRemoveCmd `cmd:"" help:"Remove a relying party."`
+	Import  relyingPartyImportCmd  `cmd:"" help:"Register or update service providers from SAML metadata."`
+	List    relyingPartyListCmd    `cmd:"" help:"List the relying parties."`
+	Show    relyingPartyShowCmd    `cmd:"" help:"Show a relying party and its policy."`
+	Set     relyingPartySetCmd     `cmd:"" help:"Change a relying party's policy."`
+	Preview relyingPartyPreviewCmd `cmd:"" help:"Show what it would be sent about one person, or why nothing. Nothing is signed."`
+	Remove  relyingPartyRemoveCmd  `cmd:"" help:"Remove a relying party."`
 }
 
 // OneRelyingParty is the argument and flags of a command about one relying party.
@@ -62,7 +63,7 @@ func (c *relyingPartyListCmd) Run(ctx context.Context) error {
 		Output: c.Output, header: []string{"RELYING PARTY", "LEVEL", "ENCRYPTION", "VALID UNTIL", "RELEASE"},
 		cells: func(party admin.RelyingParty) []string {
 			return []string{party.ID, party.Policy.MinAAL.String(), cmp.Or(string(party.Cipher), "none"), when(party.ValidUntil),
-				cmp.Or(strings.Join(party.Policy.Release, ","), "-")}
+				cmp.Or(strings.Join(party.Policy.Entries(), ","), "-")}
 		},
 	}
 	if err := api.EachRelyingParty(ctx, func(party admin.RelyingParty) error { return all.add(party.ID, party) }); err != nil {
@@ -97,7 +98,8 @@ type relyingPartySetCmd struct {
 }
 
 func (relyingPartySetCmd) Help() string {
-	return example("keyward relying-party set https://wiki.example.org/sp --min-aal 2 --release mail,displayName")
+	return example("keyward relying-party set https://wiki.example.org/sp --min-aal 2 --release mail,displayName",
+		"keyward relying-party set https://pay.example.org/sp --allow memberOf=cn=payroll,ou=groups,dc=example,dc=org --release mail=email")
 }
 
 func (c *relyingPartySetCmd) Run(ctx context.Context) error {

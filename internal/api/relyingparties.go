@@ -25,7 +25,13 @@ func importParameters() []parameter {
 	return []parameter{
 		{Name: "min_aal", Description: "1 to 3; 1 for a new relying party."},
 		{Name: "allow", Description: "Who may log in: ATTRIBUTE=VALUE, one on each line, or anyone or nobody; anyone for a new relying party."},
-		{Name: "release", Description: "The attributes that it may be told, with commas between; none for a new relying party."},
+		{Name: "release", Description: "The attributes that it may be told, as NAME or NAME=AS with commas between; none for a new relying party."},
+		{Name: "require", Description: "Released attributes that a person cannot hold back, one on each line."},
+		{Name: "fixed", Description: "NAME=VALUE, one on each line."},
+		{Name: "group_filter", Description: "The groups that may be sent, one on each line: a DN, a short name, PREFIX* or *,PARENT-DN."},
+		{Name: "short_groups", Description: "true sends groups by their short names."},
+		{Name: "subject", Description: "The attribute that is the NameID. Empty is the pairwise identifier."},
+		{Name: "waive_consent", Description: "true asks nobody, where the profile allows."},
 		{Name: "sector", Description: "Relying parties of one sector share pairwise identifiers."},
 		{Name: "encryption", Description: "auto, required, off, aes256-gcm, aes128-gcm, aes256-cbc or aes128-cbc."},
 		{Name: "sign", Description: "both, response or assertion."},
@@ -65,7 +71,7 @@ func (s *Server) mountRelyingParties(f *protocols.Set) {
 			if err != nil {
 				return admin.RelyingParty{}, err
 			}
-			return relyingParty(f, party), nil
+			return checkedRelyingParty(c, f, party), nil
 		})
 	handle(s, route{pattern: "POST /v1/relying-parties/{id}/policy", summary: "Change the settings that are given.", roles: officer},
 		func(c *call, in federation.PolicyChange) (admin.RelyingParty, error) {
@@ -73,8 +79,14 @@ func (s *Server) mountRelyingParties(f *protocols.Set) {
 			if err != nil {
 				return admin.RelyingParty{}, err
 			}
-			return relyingParty(f, party), nil
+			return checkedRelyingParty(c, f, party), nil
 		})
+	handle(s, route{
+		pattern: "POST /v1/relying-parties/{id}/previews", roles: roles(peer.Officer, peer.Registrar),
+		summary: "Show what it would be sent about a subscriber, or why nothing. Nothing is signed.",
+	}, func(c *call, in admin.PreviewQuery) (federation.Preview, error) {
+		return f.Preview(c, c.path("id"), in.Username)
+	})
 	handle(s, route{pattern: "DELETE /v1/relying-parties/{id}", summary: "Remove a relying party.", roles: officer},
 		func(c *call, _ none) (none, error) { return none{}, f.Remove(c, c.path("id")) })
 	handle(s, route{
@@ -101,6 +113,22 @@ func writeRelyingParties(ctx context.Context, w io.Writer, f *protocols.Set) err
 	return out.Flush()
 }
 
+// checkedRelyingParty also reads subscribers, so it is not for lists.
+func checkedRelyingParty(ctx context.Context, f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
+	out := relyingParty(f, party)
+	out.Warnings = append(out.Warnings, unmatched(ctx, f, party)...)
+	return out
+}
+
+// unmatched makes a warning of a failure too, because the change that it follows has been made.
+func unmatched(ctx context.Context, f *protocols.Set, party *federation.RelyingParty) []string {
+	warnings, err := f.Unmatched(ctx, party)
+	if err != nil {
+		return []string{"its policy could not be held against the subscribers: " + err.Error()}
+	}
+	return warnings
+}
+
 func relyingParty(f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
 	outline, err := f.Outline(party)
 	out := admin.RelyingParty{
@@ -115,12 +143,17 @@ func relyingParty(f *protocols.Set, party *federation.RelyingParty) admin.Relyin
 }
 
 func policyChange(c *call) (change federation.PolicyChange, err error) {
-	for name, field := range map[string]**string{"sector": &change.Sector, "encryption": &change.Encryption, "sign": &change.Sign, "name_id": &change.NameID} {
+	for name, field := range map[string]**string{
+		"subject": &change.Subject, "sector": &change.Sector, "encryption": &change.Encryption, "sign": &change.Sign, "name_id": &change.NameID,
+	} {
 		if c.query.Has(name) {
 			*field = new(c.query.Get(name))
 		}
 	}
-	for name, field := range map[string]**bool{"signed_requests": &change.SignedRequests, "holder_of_key": &change.HolderOfKey} {
+	for name, field := range map[string]**bool{
+		"short_groups": &change.ShortGroups, "waive_consent": &change.WaiveConsent,
+		"signed_requests": &change.SignedRequests, "holder_of_key": &change.HolderOfKey,
+	} {
 		set, err := c.flag(name)
 		if err != nil {
 			return change, err
@@ -129,8 +162,12 @@ func policyChange(c *call) (change federation.PolicyChange, err error) {
 			*field = &set
 		}
 	}
-	if c.query.Has("allow") {
-		change.Allow = new(strings.Split(c.query.Get("allow"), "\n"))
+	for name, field := range map[string]**[]string{
+		"allow": &change.Allow, "require": &change.Require, "fixed": &change.Fixed, "group_filter": &change.GroupFilter,
+	} {
+		if c.query.Has(name) {
+			*field = new(strings.Split(c.query.Get(name), "\n"))
+		}
 	}
 	if c.query.Has("release") {
 		change.Release = new(strings.Split(c.query.Get("release"), ","))

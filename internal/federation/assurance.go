@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
-	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/login"
 	"github.com/keyward/keyward/internal/refusal"
@@ -24,7 +23,7 @@ type class struct {
 }
 
 // classes lists every class that this appliance can assert, each level's own
-// first. A further statement of assurance belongs here, or in values if it
+// first. A further statement of assurance belongs here, or in statement if it
 // travels as an attribute.
 func (f *Federation) classes() []class {
 	const (
@@ -52,31 +51,6 @@ func (f *Federation) profileClasses() (classes []class) {
 		}
 	}
 	return classes
-}
-
-// values returns what an attribute says of a subscriber.
-func (f *Federation) values(s *accounts.Subscriber, party *RelyingParty, name string) []string {
-	proofing := s.Proofing()
-	switch name {
-	case PairwiseID:
-		return []string{f.pairwise(s, party) + "@" + f.names.Scope}
-	case SubjectID:
-		return []string{f.Derive("subject", s.ID) + "@" + f.names.Scope}
-	case AssuranceAttribute, AssuranceClaim:
-		return slices.DeleteFunc(slices.Clone(ValuesOf(s.Attributes, name)), f.reserved)
-	case "uid":
-		if len(ValuesOf(s.Attributes, name)) == 0 {
-			return []string{s.Username}
-		}
-	case "givenName", "sn":
-		// A verified name stands in for whatever was stored.
-		if verified := map[string]string{"givenName": proofing.GivenName, "sn": proofing.FamilyName}[name]; verified != "" {
-			return []string{verified}
-		} else if proofing.Named() {
-			return nil
-		}
-	}
-	return ValuesOf(s.Attributes, name)
 }
 
 func (c class) metBy(s login.Standing, overall policy.AL) bool {

@@ -10,6 +10,7 @@ import (
 const (
 	PairwiseID = "pairwise-id"
 	SubjectID  = "subject-id"
+	TargetedID = "eduPersonTargetedID"
 )
 
 // Mail is the attribute that a relying party may also be given as an identifier.
@@ -18,7 +19,7 @@ const Mail = "mail"
 // A WellKnown attribute has a name for people and a URI for SAML.
 type WellKnown struct{ Name, URI string }
 
-func wellKnownAttributes() [27]WellKnown {
+func wellKnownAttributes() [28]WellKnown {
 	const (
 		x500      = "urn:oid:2.5.4."
 		cosine    = "urn:oid:0.9.2342.19200300.100.1."
@@ -48,6 +49,7 @@ func wellKnownAttributes() [27]WellKnown {
 		{"eduPersonPrincipalName", eduPerson + "6"},
 		{"eduPersonEntitlement", eduPerson + "7"},
 		{"eduPersonScopedAffiliation", eduPerson + "9"},
+		{TargetedID, eduPerson + "10"},
 		{"eduPersonAssurance", eduPerson + "11"},
 		{"eduPersonUniqueId", eduPerson + "13"},
 		{"eduPersonOrcid", eduPerson + "16"},
@@ -96,20 +98,6 @@ func Listed(list []string, name string) (string, bool) {
 		}
 	}
 	return "", false
-}
-
-// A Wanted attribute is one that a relying party asks for and its policy allows.
-type Wanted struct {
-	Name     string `json:"name"`
-	Required bool   `json:"required,omitempty"`
-	// As is what the protocol calls it. If empty, it leaves only as the subject's identifier.
-	As string `json:"as,omitempty"`
-}
-
-// An Attribute is a wanted attribute with a subscriber's values.
-type Attribute struct {
-	Wanted
-	Values []string
 }
 
 // ValuesOf finds a stored attribute under any spelling of its name.

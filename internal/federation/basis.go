@@ -2,6 +2,7 @@ package federation
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
@@ -24,6 +25,8 @@ type Basis struct {
 	// Digest covers the released attributes with their values.
 	Released []Wanted `json:"released,omitempty"`
 	Digest   string   `json:"digest"`
+	// Terms covers the identifier and all else that an officer shaped. It is empty if nothing was.
+	Terms string `json:"terms,omitempty"`
 	// Remembered makes them depend on a consent that can be withdrawn.
 	Remembered bool `json:"remembered,omitempty"`
 }
@@ -33,12 +36,19 @@ func (f *Federation) BasisOf(g Grant, released []Attribute, choice Choice) *Basi
 	b := &Basis{
 		Session: g.Session.ID, Class: g.Class, Level: g.Standing.Level, AuthTime: g.Standing.AuthTime,
 		Proofing: g.stated.Proofing, Authentication: g.stated.Authentication, Overall: g.stated.Overall,
-		Digest: f.Digest(released), Remembered: len(released) > 0 && (choice.Remember || choice.Release == nil),
+		Digest: f.Digest(released), Terms: f.terms(g.Party.Policy), Remembered: len(released) > 0 && (choice.Remember || choice.Release == nil),
 	}
 	for _, a := range released {
 		b.Released = append(b.Released, a.Wanted)
 	}
 	return b
+}
+
+func (f *Federation) terms(p Policy) string {
+	if p.Subject == "" && len(p.ReleaseAs)+len(p.Fixed)+len(p.Require) == 0 {
+		return ""
+	}
+	return f.Derive("terms", p.Subject, quoteAll(p.ReleaseAs), quoteAll(p.Fixed), quoteAll(p.Require))
 }
 
 // Undermined returns a cause, for the audit log, if an assertion says more than it could now.
@@ -48,8 +58,8 @@ func (f *Federation) Undermined(tx *store.Tx, b *Basis, subscriber string, party
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 		return "sessions_ended", nil
-	case refusal.Code(err) == CodeNotAllowed:
-		return CodeNotAllowed, nil
+	case refusal.Code(err) == CodeNotAllowed, refusal.Code(err) == CodeNoIdentifier:
+		return refusal.Code(err), nil
 	case refusal.Code(err) != "":
 		return "login_insufficient", nil
 	case err != nil:
@@ -59,7 +69,10 @@ func (f *Federation) Undermined(tx *store.Tx, b *Basis, subscriber string, party
 	if g.Standing.Level < b.Level || a.Proofing < b.Proofing || a.Authentication < b.Authentication || a.Overall < b.Overall {
 		return "login_insufficient", nil
 	}
-	if f.Digest(g.Bundle) != b.Digest {
+	released := slices.DeleteFunc(slices.Clone(g.Bundle), func(a Attribute) bool {
+		return !slices.ContainsFunc(b.Released, func(w Wanted) bool { return w.Name == a.Name })
+	})
+	if f.Digest(released) != b.Digest || f.terms(party.Policy) != b.Terms {
 		return "attributes_changed", nil
 	}
 	if b.Remembered {

@@ -55,7 +55,7 @@ func (c Choice) Check() error {
 type Prompt struct {
 	Party  *RelyingParty
 	Bundle []Attribute
-	// Decided is true if the bundle is empty or a remembered choice covers it.
+	// Decided is true if the bundle is empty, or a remembered choice or a waiver covers it.
 	Decided bool
 	// Shown stands for this bundle, of this subscriber, at this relying party.
 	Shown string
@@ -115,9 +115,12 @@ func (f *Federation) Agreed(tx *store.Tx, g Grant, choice Choice) (released []At
 	if choice.Release == nil && g.askAgain {
 		return nil, true, nil
 	}
+	if choice.Release == nil && f.waived(g.Party) {
+		return slices.Clone(g.Bundle), false, nil
+	}
 	if choice.Release == nil && len(g.Bundle) > 0 {
 		earlier, err := consents.Get(tx, g.Session.Subscriber.ID+f.consentID(g))
-		if errors.Is(err, store.ErrNotFound) || err == nil && earlier.Bundle != f.Digest(g.Bundle) {
+		if errors.Is(err, store.ErrNotFound) || err == nil && (earlier.Bundle != f.Digest(g.Bundle) || g.withheld(earlier.Released) != "") {
 			return nil, true, nil
 		} else if err != nil {
 			return nil, false, err
@@ -127,8 +130,70 @@ func (f *Federation) Agreed(tx *store.Tx, g Grant, choice Choice) (released []At
 	return slices.DeleteFunc(slices.Clone(g.Bundle), func(a Attribute) bool { return !Lists(choice.Release, a.Name) }), false, nil
 }
 
-// Remembers reports whether a grant's subscriber has a remembered choice for its relying party.
+// waived reports whether an officer's word stands for each subscriber's at a relying party.
+func (f *Federation) waived(party *RelyingParty) bool {
+	return party.Policy.WaiveConsent && f.core.Profile().Federation.ConsentWaivers
+}
+
+// withheld returns an attribute that an officer insists on and a choice leaves out, or "".
+func (g Grant) withheld(release []string) string {
+	for _, a := range g.Bundle {
+		if g.Party.Policy.insistsOn(a.Name) && !Lists(release, a.Name) {
+			return a.Name
+		}
+	}
+	return ""
+}
+
+// settle refuses a choice that holds back what an officer insists on, and keeps the remembered choice in step.
+func (f *Federation) settle(ctx context.Context, tx *store.Tx, g Grant, choice Choice) error {
+	if g.withheld(choice.Release) != "" {
+		released, _, err := f.Agreed(tx, g, choice)
+		if err != nil {
+			return err
+		}
+		if name := g.withheld(namesOf(released)); name != "" {
+			return refusal.About(g.Session.Subscriber.ID, refusal.New(refusal.Conflict, "consent_required",
+				"this service cannot be used without %s: prompt, and agree to it or end the login", name))
+		}
+	}
+	switch {
+	case choice.Remember:
+		return f.remember(ctx, tx, g, choice)
+	case choice.Release == nil && f.waived(g.Party):
+		// An earlier choice no longer says what is sent, and must not outlast the waiver.
+		_, err := f.forget(ctx, tx, g.Session.Subscriber.ID, g.Party.ID, "waived")
+		return err
+	}
+	return nil
+}
+
+func namesOf(attributes []Attribute) (names []string) {
+	for _, a := range attributes {
+		names = append(names, a.Name)
+	}
+	return names
+}
+
+// forget drops a remembered choice, if there is one, for a cause other than the subscriber's wish.
+func (f *Federation) forget(ctx context.Context, tx *store.Tx, subscriber, party, cause string) (bool, error) {
+	key := subscriber + f.consentOf(subscriber, party)
+	c, err := consents.Get(tx, key)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	event := c.event("consent.withdraw", subscriber)
+	event.Cause = cause
+	return true, errors.Join(consents.Delete(tx, key), f.core.Audit.Append(ctx, tx, event))
+}
+
+// Remembers reports whether a remembered choice, or a waiver, still stands for a grant.
 func (f *Federation) Remembers(tx *store.Tx, g Grant) (bool, error) {
+	if f.waived(g.Party) {
+		return true, nil
+	}
 	_, err := consents.Get(tx, g.Session.Subscriber.ID+f.consentID(g))
 	if errors.Is(err, store.ErrNotFound) {
 		return false, nil

@@ -55,8 +55,11 @@ func (f *Federation) GrantAgain(tx *store.Tx, subscriber, session string, r Requ
 }
 
 func (f *Federation) grantTo(tx *store.Tx, session *login.Session, r Request, party *RelyingParty) (Grant, error) {
-	// This comes before the level, so that nobody steps up only to be refused.
+	// These come before the level, so that nobody steps up only to be refused.
 	if err := f.Admit(session.Subscriber, party); err != nil {
+		return Grant{}, err
+	}
+	if err := f.checkSubject(tx, session.Subscriber, party); err != nil {
 		return Grant{}, err
 	}
 	now := f.core.Now().UTC()
@@ -74,13 +77,6 @@ func (f *Federation) grantTo(tx *store.Tx, session *login.Session, r Request, pa
 	if age := r.Demand.MaxAge; age > 0 {
 		accounts.UntilNext(tx, now, g.Standing.AuthTime.Add(age))
 	}
-	for _, wanted := range r.Wanted {
-		if !Lists(party.Policy.Release, wanted.Name) {
-			continue
-		}
-		if values := f.values(session.Subscriber, party, wanted.Name); len(values) > 0 {
-			g.Bundle = append(g.Bundle, Attribute{Wanted: wanted, Values: values})
-		}
-	}
+	g.Bundle = f.bundle(session.Subscriber, party, r.Wanted)
 	return g, nil
 }

@@ -14,6 +14,8 @@ import (
 type group struct {
 	// dn is empty if the value is no DN.
 	dn string
+	// parent is the rest of the DN after its first part.
+	parent string
 	// short is the value of a DN's first part, as it is spelt, or else the whole value.
 	short string
 }
@@ -44,7 +46,7 @@ func readGroup(value string) group {
 			rdns, rdn = append(rdns, strings.Join(rdn, "+")), nil
 		}
 	}
-	g.dn = strings.Join(rdns, ",")
+	g.dn, g.parent = strings.Join(rdns, ","), strings.Join(rdns[1:], ",")
 	return g
 }
 
@@ -95,6 +97,58 @@ func (g group) covers(other group) bool {
 func InGroup(stored map[string][]string, written string) bool {
 	meant := readGroup(written)
 	return slices.ContainsFunc(Groups(stored), func(value string) bool { return meant.covers(readGroup(value)) })
+}
+
+// A pattern is an entry of a group filter.
+type pattern struct {
+	group
+	// prefix is set for PREFIX*, and below for *,PARENT-DN.
+	prefix, below bool
+}
+
+func readPattern(text string) (p pattern, ok bool) {
+	if parent, below := strings.CutPrefix(text, "*,"); below {
+		p = pattern{group: readGroup(parent), below: true}
+		return p, p.dn != "" && !strings.Contains(parent, "*")
+	}
+	text, prefix := strings.CutSuffix(text, "*")
+	p = pattern{group: readGroup(text), prefix: prefix}
+	return p, !strings.Contains(text, "*") && (!prefix || p.dn == "")
+}
+
+func (p pattern) matches(g group) bool {
+	switch {
+	case p.below:
+		return g.parent == p.dn
+	case p.prefix:
+		return strings.HasPrefix(fold(g.short), fold(p.short))
+	default:
+		return p.covers(g)
+	}
+}
+
+// groupsToSend filters and shortens a subscriber's groups.
+func (d Disclosure) groupsToSend(values []string) (sent []string) {
+	if len(d.GroupFilter) == 0 && !d.ShortGroups {
+		return values
+	}
+	patterns, seen := make([]pattern, len(d.GroupFilter)), map[string]bool{}
+	for i, text := range d.GroupFilter {
+		patterns[i], _ = readPattern(text) // it was checked before it was stored
+	}
+	for _, value := range values {
+		g := readGroup(value)
+		if len(patterns) > 0 && !slices.ContainsFunc(patterns, func(p pattern) bool { return p.matches(g) }) {
+			continue
+		}
+		if d.ShortGroups {
+			value = g.short
+		}
+		if !seen[value] {
+			sent, seen[value] = append(sent, value), true
+		}
+	}
+	return sent
 }
 
 // fold lowers case, but never makes ASCII of a look-alike such as the kelvin sign.

@@ -82,12 +82,12 @@ func (f *Federation) AssertionKey(ctx context.Context) (Key, error) {
 	return Key{key.ID, signer, key.Certificate}, err
 }
 
-// Use records that a grant has become an assertion, or a code for one.
+// Use records that a grant has become an assertion, or a code for one. It refuses a choice that leaves out a required attribute.
 func (f *Federation) Use(ctx context.Context, tx *store.Tx, g Grant, choice Choice) error {
-	errs := []error{g.Session.Touch(tx), f.recordSubjects(tx, g)}
-	if choice.Remember {
-		errs = append(errs, f.remember(ctx, tx, g, choice))
+	if err := f.settle(ctx, tx, g, choice); err != nil {
+		return err
 	}
+	errs := []error{g.Session.Touch(tx), f.recordSubjects(tx, g)}
 	for _, protocol := range f.protocols {
 		if protocol.NewRegistration().Protocol() != g.Party.Registration.Protocol() {
 			errs = append(errs, protocol.UsedElsewhere(tx, g.Session))

@@ -38,6 +38,7 @@ type Policy struct {
 	Allow []string `json:"allow,omitempty" doc:"Each is ATTRIBUTE=VALUE, or the only one is nobody. Absent if anyone may log in."`
 	// Release names the attributes that it may be told.
 	Release []string `json:"release"`
+	Disclosure
 	// Sector, if set, shares pairwise identifiers with the others of that sector.
 	Sector string `json:"sector,omitempty"`
 
@@ -53,6 +54,9 @@ type Policy struct {
 // Encrypts reports whether an officer has ruled out assertions in the clear.
 func (p Policy) Encrypts() bool { return p.Encryption != Auto && p.Encryption != EncryptionOff }
 
+// NamesByAddress reports whether there is a value for a NameID in the email format.
+func (p Policy) NamesByAddress() bool { return p.Subject != "" || Lists(p.Release, Mail) }
+
 // DefaultPolicy is that of a new relying party.
 func DefaultPolicy() Policy {
 	return Policy{MinAAL: authenticators.AAL1, Release: []string{}, Encryption: Auto, Sign: saml.SignBoth, NameID: Auto}
@@ -60,15 +64,16 @@ func DefaultPolicy() Policy {
 
 // A PolicyChange sets the fields that are not nil.
 type PolicyChange struct {
-	MinAAL         *int      `json:"min_aal,omitempty"`
-	Allow          *[]string `json:"allow,omitempty" doc:"Each is ATTRIBUTE=VALUE, or the only one is anyone or nobody."`
-	Release        *[]string `json:"release,omitempty"`
-	Sector         *string   `json:"sector,omitempty"`
-	Encryption     *string   `json:"encryption,omitempty"`
-	Sign           *string   `json:"sign,omitempty"`
-	NameID         *string   `json:"name_id,omitempty"`
-	SignedRequests *bool     `json:"signed_requests,omitempty"`
-	HolderOfKey    *bool     `json:"holder_of_key,omitempty"`
+	MinAAL  *int      `json:"min_aal,omitempty"`
+	Allow   *[]string `json:"allow,omitempty" doc:"Each is ATTRIBUTE=VALUE, or the only one is anyone or nobody."`
+	Release *[]string `json:"release,omitempty" doc:"Each is NAME, or NAME=AS to send it under another name."`
+	DisclosureChange
+	Sector         *string `json:"sector,omitempty"`
+	Encryption     *string `json:"encryption,omitempty"`
+	Sign           *string `json:"sign,omitempty"`
+	NameID         *string `json:"name_id,omitempty"`
+	SignedRequests *bool   `json:"signed_requests,omitempty"`
+	HolderOfKey    *bool   `json:"holder_of_key,omitempty"`
 }
 
 // Or returns what a change sets, or else the present value.
@@ -104,7 +109,12 @@ func (c PolicyChange) apply(p Policy) (Policy, error) {
 	if p.Allow, err = cleanAllow(Or(c.Allow, p.Allow)); err != nil {
 		return Policy{}, err
 	}
-	if p.Release, err = cleanRelease(Or(c.Release, p.Release)); err != nil {
+	if c.Release != nil {
+		if p.Release, p.ReleaseAs, err = cleanRelease(*c.Release); err != nil {
+			return Policy{}, err
+		}
+	}
+	if p.Disclosure, err = c.DisclosureChange.apply(p.Disclosure); err != nil {
 		return Policy{}, err
 	}
 	return p, p.check()
@@ -124,30 +134,16 @@ func checkList(field string, list []string) error {
 	return nil
 }
 
-func cleanRelease(given []string) ([]string, error) {
-	if len(given) > maxRelease {
-		return nil, refusal.BadRequest("release names %d attributes, over the limit of %d", len(given), maxRelease)
-	}
-	release := []string{}
-	for _, name := range given {
-		if name = strings.TrimSpace(name); name == "" || slices.ContainsFunc(release, func(listed string) bool { return sameName(listed, name) }) {
-			continue
-		}
-		if err := accounts.CheckLine("a name in release", name, accounts.MaxName); err != nil {
-			return nil, err
-		}
-		release = append(release, LookUp(name).Name)
-	}
-	return release, nil
-}
-
 func (p Policy) check() error {
 	if p.Sector != "" {
 		if err := accounts.CheckLine("sector", p.Sector, accounts.MaxName); err != nil {
 			return err
 		}
 	}
-	if p.NameID == EmailNameID && !Lists(p.Release, Mail) {
+	if p.NameID == "transient" && p.Subject != "" {
+		return refusal.BadRequest("name_id transient and subject %s rule each other out", p.Subject)
+	}
+	if p.NameID == EmailNameID && !p.NamesByAddress() {
 		return refusal.BadRequest("name_id email gives away the mail attribute: add mail to release")
 	}
 	return cmp.Or(
@@ -167,7 +163,7 @@ func OneOf[T ~string](field string, value T, allowed ...T) error {
 
 func (p Policy) details() map[string]string {
 	return map[string]string{
-		"min_aal": p.MinAAL.String(), "allow": describeAllow(p.Allow), "release": strings.Join(p.Release, ","), "sector": p.Sector,
+		"min_aal": p.MinAAL.String(), "allow": describeAllow(p.Allow), "release": strings.Join(p.Entries(), ","), "sector": p.Sector,
 		"encryption": p.Encryption, "sign": string(p.Sign), "name_id": p.NameID,
 		"signed_requests": strconv.FormatBool(p.SignedRequests), "holder_of_key": strconv.FormatBool(p.HolderOfKey),
 	}

@@ -42,6 +42,21 @@ type Registration interface {
 	Narrowed(details map[string]string) Registration
 }
 
+// An Asker is a Registration whose relying party is sent attributes.
+type Asker interface {
+	// UsualName is what an attribute leaves under if it was neither asked for nor renamed.
+	UsualName(policy Policy, attribute string) string
+	// UsualRequest is what the relying party's requests most likely ask for.
+	UsualRequest(party *RelyingParty) Usual
+}
+
+// A Usual request stands for a real one in a preview.
+type Usual struct {
+	Wanted []Wanted
+	// Format is that of the NameID, if the protocol has one.
+	Format saml.NameIDFormat
+}
+
 // An Outline says how a relying party is served, in terms that fit every protocol.
 type Outline struct {
 	Endpoints []string
@@ -49,15 +64,16 @@ type Outline struct {
 	Cipher saml.Cipher
 	// WeakKey is true if they are encrypted to a key that is too short.
 	WeakKey bool
-	// Unasked is true if it is sent attributes without having named any.
-	Unasked    bool
-	ValidUntil time.Time
-	Warnings   []string
+	// Unasked is true if it may be sent attributes that it did not name, and Waived if nobody is asked first.
+	Unasked, Waived bool
+	ValidUntil      time.Time
+	Warnings        []string
 }
 
 // Outline says how a relying party is served under the present profile, or why it cannot be.
 func (f *Federation) Outline(party *RelyingParty) (Outline, error) {
 	o, err := party.Registration.Outline(party.Policy, f.core.Profile().Federation.RequireEncryption)
-	o.Warnings = slices.Concat(o.Warnings, accessWarnings(party.Policy.Allow))
+	o.Waived = f.waived(party)
+	o.Warnings = slices.Concat(o.Warnings, accessWarnings(party.Policy.Allow), f.disclosureWarnings(party))
 	return o, err
 }

@@ -36,6 +36,9 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 	if party.Policy, err = change.apply(party.Policy); err != nil {
 		return r, err
 	}
+	if Or(change.WaiveConsent, false) && !f.waived(&party) {
+		return r, refusal.New(refusal.Conflict, "policy_unmet", "the profile lets no consent be waived: federation.consent_waivers is false")
+	}
 	if _, err := f.Outline(&party); err != nil {
 		return r, err
 	}
@@ -64,6 +67,7 @@ func (f *Federation) Register(ctx context.Context, tx *store.Tx, party RelyingPa
 // details tell auditors and custodians what a relying party may be told, and where.
 func (party *RelyingParty) details() map[string]string {
 	details := party.Policy.details()
+	party.Policy.describe(details)
 	party.Registration.Describe(details)
 	return details
 }

@@ -86,7 +86,7 @@ func (f *Federation) spentKey(handle string, r Request) string {
 func Accept[R Asking](ctx context.Context, f *Federation, whole R, party *RelyingParty) (a Accepted, err error) {
 	r := whole.shared()
 	a = Accepted{
-		Party: party, MinAAL: party.Policy.MinAAL, Wanted: r.Wanted, Passive: r.Passive, Failure: r.Failure,
+		Party: party, MinAAL: party.Policy.MinAAL, Wanted: party.Wants(r.Wanted), Passive: r.Passive, Failure: r.Failure,
 		// Under a MaxAge the session may be young enough as it is.
 		Fresh:   !r.Demand.Since.IsZero() && r.Demand.MaxAge == 0,
 		Expires: f.core.Now().Add(requestLifetime).UTC().Truncate(time.Second),

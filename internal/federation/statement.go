@@ -51,17 +51,17 @@ func (f *Federation) reserved(value string) bool {
 	return strings.HasPrefix(value, assurancePrefix) || strings.Contains(value, "://id.incommon.org/assurance/")
 }
 
-// Stating adds the grant's statement to the attributes that leave, under the
-// protocol's name for it unless the relying party asked by another.
+// Stating returns all that leaves, once under each name: the released attributes, the fixed values and
+// the grant's statement. That goes under the protocol's name for it, unless the relying party asked by another.
 func (g Grant) Stating(released []Attribute, as string) []Attribute {
-	if len(g.statement) == 0 {
-		return released
+	all, stated := g.Party.Policy.spelling(released), len(g.statement) == 0
+	for i, a := range all {
+		if a.As == as || SameAttribute(a.Name, AssuranceAttribute) {
+			all[i].Values, stated = slices.Concat(g.statement, a.Values), true
+		}
 	}
-	all := slices.Clone(released)
-	i := slices.IndexFunc(all, func(a Attribute) bool { return a.As == as || SameAttribute(a.Name, AssuranceAttribute) })
-	if i < 0 {
-		return append(all, Attribute{Wanted: Wanted{Name: AssuranceAttribute, As: as}, Values: g.statement})
+	if stated {
+		return all
 	}
-	all[i].Values = slices.Concat(g.statement, all[i].Values)
-	return all
+	return append(all, Attribute{Wanted: Wanted{Name: AssuranceAttribute, As: as}, Values: g.statement})
 }

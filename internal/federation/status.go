@@ -17,6 +17,7 @@ import (
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/keys/keyring"
 	"github.com/keyward/keyward/internal/login"
+	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
 )
 
@@ -36,8 +37,14 @@ func (f *Federation) subjectKey(party, subject string) string {
 // recordSubjects lets a relying party ask about the subscriber of a grant from now on.
 func (f *Federation) recordSubjects(tx *store.Tx, g Grant) error {
 	s := g.Session.Subscriber
-	for _, subject := range slices.Compact([]string{f.Persistent(s, g.Party), f.pairwise(s, g.Party)}) {
-		key := f.subjectKey(g.Party.ID, subject)
+	var keys []string
+	for _, subject := range slices.Compact([]string{f.Persistent(s, g.Party), f.opaque(s, g.Party), f.pairwise(s, g.Party)}) {
+		keys = append(keys, f.subjectKey(g.Party.ID, subject))
+	}
+	if g.Party.Policy.Subject != "" {
+		keys = append(keys, f.chosenKey(g.Party.ID, f.Persistent(s, g.Party)))
+	}
+	for _, key := range keys {
 		_, err := knownSubjects.Get(tx, key)
 		if errors.Is(err, store.ErrNotFound) {
 			err = knownSubjects.Put(tx, key, []byte(s.ID))
@@ -112,8 +119,11 @@ func (f *Federation) stateOf(tx *store.Tx, party, subject string) (subscriber st
 		return "", "", err
 	}
 	state, err = f.statusOf(tx, s)
-	if state == accounts.Active && f.Admit(s, asking) != nil {
-		state = accounts.Suspended
+	if err != nil || state != accounts.Active {
+		return s.ID, state, err
+	}
+	if err = cmp.Or(f.Admit(s, asking), f.checkSubject(tx, s, asking)); refusal.Code(err) != "" {
+		return s.ID, accounts.Suspended, nil
 	}
 	return s.ID, state, err
 }

@@ -30,7 +30,7 @@ type Prompt struct {
 	PrivacyURL   string      `json:"privacy_url,omitempty"`
 	Attributes   []Attribute `json:"attributes"`
 	// Decided means that there is nothing to ask: answer with a nil Release.
-	Decided bool `json:"decided" doc:"There are no attributes, or a remembered choice covers them."`
+	Decided bool `json:"decided" doc:"There are no attributes, or a remembered choice or a waiver covers them."`
 	// Shown goes back in the Answer.
 	Shown string `json:"shown" doc:"Stands for these attributes and values. Send it back with the choice."`
 }
@@ -39,7 +39,7 @@ type Prompt struct {
 type Attribute struct {
 	Name   string   `json:"name"`
 	Values []string `json:"values"`
-	// Required means that the relying party says it cannot work without it.
+	// Required means that the relying party, or an officer, says it cannot work without it.
 	Required bool `json:"required"`
 }
 

@@ -36,6 +36,8 @@ type Attribute struct {
 	Name         string
 	FriendlyName string
 	Values       []string
+	// NameIDs writes each value as a persistent NameID, as eduPersonTargetedID needs.
+	NameIDs bool
 }
 
 // Protection says how a response is signed and encrypted.
@@ -118,7 +120,7 @@ func (p IdentityProvider) writeAssertion(w *writer, to Reply, a Assertion, now t
 	w.markup("><saml:AuthnContext>")
 	w.element("saml:AuthnContextClassRef", a.ContextClass)
 	w.markup("</saml:AuthnContext></saml:AuthnStatement>")
-	writeAttributes(w, a.Attributes)
+	p.writeAttributes(w, to.EntityID, a.Attributes)
 	w.markup("</saml:Assertion>")
 	return s
 }
@@ -152,7 +154,7 @@ func writeConfirmation(w *writer, to Reply, holders [][]byte, expires time.Time)
 }
 
 // writeAttributes writes no statement for no attributes: the schema forbids an empty one.
-func writeAttributes(w *writer, attributes []Attribute) {
+func (p IdentityProvider) writeAttributes(w *writer, audience string, attributes []Attribute) {
 	if len(attributes) == 0 {
 		return
 	}
@@ -167,7 +169,13 @@ func writeAttributes(w *writer, attributes []Attribute) {
 		w.attr("Name", attribute.Name)
 		w.markup(` NameFormat="urn:oasis:names:tc:SAML:2.0:attrname-format:`, format, `">`)
 		for _, value := range attribute.Values {
-			w.element("saml:AttributeValue", value)
+			if !attribute.NameIDs {
+				w.element("saml:AttributeValue", value)
+				continue
+			}
+			w.markup("<saml:AttributeValue>")
+			p.writeNameID(w, "", audience, NameID{Format: Persistent, Value: value})
+			w.markup("</saml:AttributeValue>")
 		}
 		w.markup("</saml:Attribute>")
 	}

@@ -41,6 +41,16 @@ func (c *Client) SetPolicy(ctx context.Context, id string, in federation.PolicyC
 	return call[RelyingParty](ctx, c, route("POST /v1/relying-parties/{id}/policy", id), in)
 }
 
+// A PreviewQuery names the subscriber of a preview.
+type PreviewQuery struct {
+	Username string `json:"username"`
+}
+
+// Preview shows what a relying party would be sent about a subscriber, or why nothing.
+func (c *Client) Preview(ctx context.Context, id string, in PreviewQuery) (federation.Preview, error) {
+	return call[federation.Preview](ctx, c, route("POST /v1/relying-parties/{id}/previews", id), in)
+}
+
 // RemoveRelyingParty removes a relying party.
 func (c *Client) RemoveRelyingParty(ctx context.Context, id string) error {
 	return send(ctx, c, route("DELETE /v1/relying-parties/{id}", id), none{})

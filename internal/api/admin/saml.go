@@ -46,8 +46,15 @@ func importQuery(policy federation.PolicyChange, signers [][]byte) url.Values {
 	setIfGiven(query, "name_id", policy.NameID)
 	setIfGiven(query, "signed_requests", policy.SignedRequests)
 	setIfGiven(query, "holder_of_key", policy.HolderOfKey)
-	if policy.Allow != nil {
-		query.Set("allow", strings.Join(*policy.Allow, "\n"))
+	setIfGiven(query, "subject", policy.Subject)
+	setIfGiven(query, "short_groups", policy.ShortGroups)
+	setIfGiven(query, "waive_consent", policy.WaiveConsent)
+	for name, list := range map[string]*[]string{
+		"allow": policy.Allow, "require": policy.Require, "fixed": policy.Fixed, "group_filter": policy.GroupFilter,
+	} {
+		if list != nil {
+			query.Set(name, strings.Join(*list, "\n"))
+		}
 	}
 	if policy.Release != nil {
 		query.Set("release", strings.Join(*policy.Release, ","))

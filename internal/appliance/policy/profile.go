@@ -142,6 +142,8 @@ type Enrolment struct {
 // Federation says what every relying party must meet.
 type Federation struct {
 	RequireEncryption bool `toml:"require_encryption"`
+	// ConsentWaivers lets an officer have attributes sent to a relying party without asking each subscriber.
+	ConsentWaivers bool `toml:"consent_waivers"`
 }
 
 // Keys says what the device must offer.

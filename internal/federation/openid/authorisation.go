@@ -28,6 +28,8 @@ type authorisation struct {
 	Credential string  `json:"credential"`
 	Subscriber string  `json:"subscriber"`
 	Session    string  `json:"session"`
+	// Subject is the sub that it was made under, and ends with.
+	Subject string `json:"subject,omitempty"`
 	// Agreed has a digest of each attribute as the subscriber agreed to it.
 	Agreed []string `json:"agreed,omitempty"`
 	// Remembered makes the attributes depend on a consent that can be withdrawn.
@@ -50,6 +52,7 @@ func (p *Provider) authorise(tx *store.Tx, r request, g federation.Grant, releas
 	c, err := credentials.Get(tx, p.fed.PartyKey(g.Party.ID))
 	r.Demand = g.Demand
 	a := authorisation{ID: ident.New(), Request: r, Credential: c.ID, Subscriber: g.Session.Subscriber.ID, Session: g.Session.ID}
+	a.Subject = p.fed.Persistent(g.Session.Subscriber, g.Party)
 	for _, attribute := range released {
 		a.Agreed = append(a.Agreed, p.fed.Digest([]federation.Attribute{attribute}))
 	}
@@ -80,6 +83,9 @@ func (p *Provider) currentGrant(tx *store.Tx, a authorisation, code oidc.Code) (
 	g.Bundle = slices.DeleteFunc(g.Bundle, func(attribute federation.Attribute) bool {
 		return !slices.Contains(a.Agreed, p.fed.Digest([]federation.Attribute{attribute}))
 	})
+	if !g.Party.Policy.Identifies(g.Bundle) || a.Subject != "" && a.Subject != p.fed.Persistent(g.Session.Subscriber, g.Party) {
+		return federation.Grant{}, refusal.About(a.Subscriber, deny(code, "the sub that it was given for no longer holds"))
+	}
 	return g, nil
 }
 

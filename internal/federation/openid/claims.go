@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/keyward/keyward/internal/federation"
+	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/signer/oidc"
 )
 
@@ -43,13 +44,15 @@ func attributeFor(release []string, claim string) (string, bool) {
 // scopes that it returns are those that came to something.
 func wantedBy(party *federation.RelyingParty, asked oidc.Request) (wanted []federation.Wanted, scopes []string) {
 	add := func(claim string, required bool) bool {
-		name, allowed := attributeFor(party.Policy.Release, claim)
-		if i := slices.IndexFunc(wanted, func(w federation.Wanted) bool { return w.Name == name }); i >= 0 {
-			wanted[i].Required = wanted[i].Required || required
-		} else if allowed {
-			wanted = append(wanted, federation.Wanted{Name: name, As: claim, Required: required})
+		if name, renamed := party.Policy.Renamed(claim); renamed {
+			wanted = federation.Want(wanted, name, required) // each grant applies the renames anew
+			return true
 		}
-		return allowed
+		name, allowed := attributeFor(party.Policy.Release, claim)
+		if allowed {
+			wanted = federation.Want(wanted, name, required, claim)
+		}
+		return allowed || party.Policy.Fixes(claim)
 	}
 	scopes = []string{"openid"}
 	for _, scope := range asked.Scopes {
@@ -67,4 +70,38 @@ func wantedBy(party *federation.RelyingParty, asked oidc.Request) (wanted []fede
 		add(claim.Name, claim.Essential)
 	}
 	return wanted, scopes
+}
+
+// UsualName is an attribute's standard claim, if it has one.
+func (*Client) UsualName(_ federation.Policy, attribute string) string {
+	if attribute == federation.AssuranceAttribute {
+		return federation.AssuranceClaim
+	}
+	for _, c := range standardClaims() {
+		if federation.SameAttribute(c.attribute, attribute) {
+			return c.name
+		}
+	}
+	return attribute
+}
+
+// UsualRequest asks for every scope that would come to something.
+func (c *Client) UsualRequest(party *federation.RelyingParty) federation.Usual {
+	var asked oidc.Request
+	for _, name := range party.Policy.Release {
+		asked.Claims = append(asked.Claims, oidc.Asked{Name: c.UsualName(party.Policy, name)})
+	}
+	wanted, _ := wantedBy(party, asked)
+	return federation.Usual{Wanted: wanted}
+}
+
+// checkClaims refuses a policy that would send something under the name of one of the protocol's
+// own claims. Case does not count, because it does not in some clients' JSON decoders.
+func checkClaims(policy federation.Policy) (unasked bool, err error) {
+	for _, name := range slices.Concat(policy.OwnNames(), policy.Require) {
+		if oidc.Reserved(strings.ToLower(strings.ToUpper(name))) && (slices.Contains(policy.OwnNames(), name) || slices.Contains(policy.Entries(), name)) {
+			return false, refusal.BadRequest("nothing can be sent as %q, which is a claim of the protocol's own: subject chooses what sub holds", name)
+		}
+	}
+	return len(policy.OwnNames())+len(policy.Require) > 0, nil
 }

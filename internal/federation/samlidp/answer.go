@@ -2,7 +2,6 @@ package samlidp
 
 import (
 	"maps"
-	"slices"
 	"strings"
 
 	"github.com/keyward/keyward/authenticators"
@@ -63,18 +62,14 @@ func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, 
 	return err
 }
 
-// nameID is empty if the request insists on an address that was not released. A shared
-// address names only its first holder, or a relying party would take two people for one.
+// nameID is empty if the request insists on an address that was not released.
 func (p *Provider) nameID(tx *store.Tx, asked *terms, g federation.Grant, released []federation.Attribute) (saml.NameID, error) {
 	switch asked.Format {
 	case saml.Transient:
 		return saml.NameID{Format: asked.Format, Value: p.fed.Derive("transient", g.Session.ID, g.Party.ID)}, nil
 	case saml.Email:
-		if i := slices.IndexFunc(released, func(a federation.Attribute) bool { return a.Name == federation.Mail }); i >= 0 {
-			address := released[i].Values[0]
-			if anothers, err := p.accounts.AnothersAddress(tx, g.Session.Subscriber.ID, address); err != nil || !anothers {
-				return saml.NameID{Format: asked.Format, Value: address}, err
-			}
+		if address, err := p.fed.Address(tx, g, released); err != nil || address != "" {
+			return saml.NameID{Format: asked.Format, Value: address}, err
 		}
 		if asked.Insists {
 			return saml.NameID{}, nil
@@ -88,7 +83,8 @@ func attributesOf(released []federation.Attribute) []saml.Attribute {
 	attributes := make([]saml.Attribute, 0, len(released))
 	for _, a := range released {
 		switch a.As {
-		case "":
+		case federation.LookUp(federation.TargetedID).URI:
+			attributes = append(attributes, saml.Attribute{Name: a.As, FriendlyName: a.Name, Values: a.Values, NameIDs: a.Name == federation.TargetedID})
 		case a.Name:
 			attributes = append(attributes, saml.Attribute{Name: a.As, Values: a.Values})
 		default:

@@ -36,10 +36,9 @@ func (*ServiceProvider) Narrowed(map[string]string) federation.Registration { re
 
 // Outline refuses metadata that lacks a key which policy demands.
 func (sp *ServiceProvider) Outline(policy federation.Policy, profileEncrypts bool) (federation.Outline, error) {
-	unnamed := func(set saml.AttributeSet) bool { return len(set.Attributes) == 0 }
+	mismatches, unasked := sp.mismatches(policy)
 	o := federation.Outline{
-		WeakKey: sp.WeakEncryption, ValidUntil: sp.ValidUntil, Warnings: sp.Warnings,
-		Unasked: len(policy.Release) > 0 && (len(sp.AttributeSets) == 0 || slices.ContainsFunc(sp.AttributeSets, unnamed)),
+		WeakKey: sp.WeakEncryption, ValidUntil: sp.ValidUntil, Warnings: slices.Concat(sp.Warnings, mismatches), Unasked: unasked,
 	}
 	for _, e := range sp.Consumers {
 		o.Endpoints = append(o.Endpoints, e.URL)

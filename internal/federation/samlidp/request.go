@@ -117,7 +117,7 @@ func (p *Provider) check(m *saml.Message, party *federation.RelyingParty) (reque
 		r.Failure = string(asked.Failure)
 	case !p.fed.CanMeet(r.Demand):
 		r.Failure = string(saml.NoAuthnContext)
-	case fixed != "" && format != fixed, format == saml.Email && !federation.Lists(party.Policy.Release, federation.Mail):
+	case fixed != "" && format != fixed, format == saml.Email && !party.Policy.NamesByAddress():
 		r.Failure = string(saml.InvalidNameIDPolicy)
 	}
 	_, err = p.fed.Outline(party)

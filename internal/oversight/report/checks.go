@@ -25,6 +25,7 @@ func (f *Facts) check(need string) (Check, error) {
 		"custodians": f.custodians, "spare_custodian": f.spareCustodian, "backup": f.backup,
 		"approved_hash": f.approvedHash, "breached_list": f.breachedList, "no_delegation": f.noDelegation,
 		"encrypted_parties": f.encryptedParties, "strong_encryption": f.strongEncryption, "explicit_requests": f.explicitRequests,
+		"consent_asked": f.consentAsked, "derived_subjects": f.derivedSubjects,
 		"no_invitations": f.noInvitations,
 		"terms":          f.terms, "policy_oids": f.policyOIDs, "two_factors_at_al3": f.twoFactorsAtAL3,
 		"strong_tokens_at_al3": f.strongTokensAtAL3, "hardware_key_at_al4": f.hardwareKeyAtAL4,
@@ -159,8 +160,24 @@ func (f *Facts) strongEncryption() Check {
 func (f *Facts) explicitRequests() Check {
 	return Check{
 		Passed: f.Parties.Unasked == 0,
-		Found:  fmt.Sprintf("Relying parties that have a release list and ask for no attribute: %d of %d.", f.Parties.Unasked, f.Parties.Total),
-		Fix:    "Have each list its attributes in its SAML metadata, or empty its release list.",
+		Found:  fmt.Sprintf("Relying parties that may be sent attributes which they did not ask for: %d of %d.", f.Parties.Unasked, f.Parties.Total),
+		Fix:    "Have each list its attributes in its SAML metadata, or empty its release list. Rename, fix and require nothing for a client.",
+	}
+}
+
+func (f *Facts) consentAsked() Check {
+	return Check{
+		Passed: f.Parties.Waived == 0,
+		Found:  fmt.Sprintf("Relying parties for which consent is waived: %d of %d.", f.Parties.Waived, f.Parties.Total),
+		Fix:    "Set each to --no-waive-consent, or federation.consent_waivers to false in the profile.",
+	}
+}
+
+func (f *Facts) derivedSubjects() Check {
+	return Check{
+		Passed: f.Parties.Named == 0,
+		Found:  fmt.Sprintf("Relying parties that know people by an attribute: %d of %d.", f.Parties.Named, f.Parties.Total),
+		Fix:    "Show that each such attribute never changes, or give the relying party pairwise identifiers with an empty --subject.",
 	}
 }
 

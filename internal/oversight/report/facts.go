@@ -69,8 +69,11 @@ type Parties struct {
 	// Unencrypted are sent assertions in the clear, and Weak under a key of less than 2048 bits.
 	Unencrypted int `json:"unencrypted"`
 	Weak        int `json:"weak"`
-	// Unasked may be sent attributes that their SAML metadata does not ask for.
+	// Unasked may be sent attributes that they do not ask for.
 	Unasked int `json:"unasked"`
+	// Waived are sent attributes without the person being asked, and Named know people by an attribute.
+	Waived int `json:"waived,omitempty"`
+	Named  int `json:"named,omitempty"`
 }
 
 // A Source is the running appliance that a report is about.
@@ -143,6 +146,12 @@ func (s Source) parties(ctx context.Context) (counts Parties, err error) {
 		}
 		if outline.Unasked {
 			counts.Unasked++
+		}
+		if outline.Waived {
+			counts.Waived++
+		}
+		if party.Policy.Subject != "" {
+			counts.Named++
 		}
 		return nil
 	})

@@ -23,7 +23,7 @@ func (v *visit) consent() error {
 	choice := client.Answer{Release: release, Remember: v.field("remember") != "", Shown: v.field("shown")}
 	err := v.answer(choice)
 	switch client.Code(err) {
-	case "prompt_outdated":
+	case "prompt_outdated", "consent_required":
 		return v.announce("changed", "/continue")
 	case "step_up_required":
 		// Under a short max_age, asking again would outlast every new login.
@@ -46,6 +46,7 @@ func attributeLabel(name string) string {
 		"edupersonprimaryaffiliation": "Main affiliation", "edupersonscopedaffiliation": "Affiliation and organisation",
 		"edupersonprincipalname": "Account name", "edupersonentitlement": "Entitlements",
 		"edupersonassurance": "How well your identity was checked", "edupersonuniqueid": "Lasting identifier", "edupersonorcid": "ORCID iD",
-		"pairwise-id": "An identifier made for this service", "subject-id": "An identifier that is the same at every service",
+		"edupersontargetedid": "An identifier made for this service",
+		"pairwise-id":         "An identifier made for this service", "subject-id": "An identifier that is the same at every service",
 	}[strings.ToLower(name)], name)
 }

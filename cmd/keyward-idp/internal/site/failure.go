@@ -107,6 +107,9 @@ func (v *visit) failPage(err error) {
 	if v.session != "" {
 		page.Links = []pages.Link{{Path: "/account", Label: "Your account"}}
 	}
+	if own, ok := v.turnedAway(err); ok {
+		page = own
+	}
 	if v.render(e.status, page) != nil {
 		http.Error(v.w, e.title, e.status)
 	}
