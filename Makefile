@@ -57,8 +57,10 @@ quick:
 	$(GO) test -short -p $$(($$(nproc) * 2)) -vet=off -ldflags='-s -w' -o bin/quick/ ./...
 
 # Without -count=1, Go would reuse an end-to-end result for binaries that have changed.
+# The tests keep their files in memory where they can. SCRATCH=/tmp puts them on the disk.
+SCRATCH ?= $(shell .ci/scratch)
 test: packages
-	$(GO) run ./internal/testkit/summary $(GO) test -json -race -count=1 -vet=off -ldflags=-w -parallel 4 -timeout 20m ./...
+	$(GO) run ./internal/testkit/summary $(GO) test -exec 'env TMPDIR=$(SCRATCH)' -json -race -count=1 -vet=off -ldflags=-w -parallel 4 -timeout 20m ./...
 
 # The end-to-end tests, with every secret on SoftHSM wrapped.
 test-wrapped: packages
