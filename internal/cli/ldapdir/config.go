@@ -115,10 +115,11 @@ func readPassword(path string) (hsm.Secret, error) {
 	if err != nil {
 		return nil, err
 	}
-	if text = bytes.Trim(text, "\n"); len(bytes.TrimSpace(text)) == 0 || bytes.ContainsAny(text, "\n\x00") {
+	lines := slices.DeleteFunc(bytes.Split(text, []byte("\n")), func(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 })
+	if len(lines) != 1 || bytes.IndexByte(text, 0) >= 0 {
 		return nil, fmt.Errorf("%s must hold the password, on exactly one line", path)
 	}
-	return text, nil
+	return lines[0], nil
 }
 
 func (d *Directory) setTimes(c config) error {

@@ -86,7 +86,7 @@ func TestABadConfigNamesItsKey(t *testing.T) {
 }
 
 func TestThePasswordFile(t *testing.T) {
-	for _, text := range []string{"pä ss", "pä ss\r\n\r\n", "\ufeffpä ss\n", "\xff\xfep\x00\xe4\x00 \x00s\x00s\x00\r\x00\n\x00"} {
+	for _, text := range []string{"pä ss", "pä ss\r\n \r\n", "\ufeffpä ss\n", "\xff\xfep\x00\xe4\x00 \x00s\x00s\x00\r\x00\n\x00"} {
 		d, err := loadWith(t, `people.attributes = ["sshPublicKey", "employeeID = employeeNumber"]`, text)
 		if must(t, err); string(d.password) != "pä ss" || d.Interval != 20*time.Second || d.SuspendUnmatched {
 			t.Errorf("%q gives %q", text, string(d.password))

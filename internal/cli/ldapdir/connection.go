@@ -118,7 +118,8 @@ func (d *Directory) open(ctx context.Context, s server) (*connection, error) {
 	if err := c.exchange(func() error { return c.ldap.Bind(d.bindDN, string(d.password)) }); err != nil {
 		c.close()
 		if ldap.IsErrorWithCode(err, ldap.LDAPResultInvalidCredentials) {
-			return nil, errors.New("the server refuses bind_dn with the password in password_file: is either wrong, or the account locked or expired?")
+			return nil, errors.New("the server refuses bind_dn with the password in password_file: " +
+				"look for a mistake in either, a space at the line's end, or an account that is locked or has expired")
 		}
 		return nil, fmt.Errorf("binding as bind_dn: %w", withoutMessage(err))
 	}
