@@ -30,8 +30,8 @@ func (w *importWarnings) add(e subscriberfile.Entry, result importer.Result) {
 	for _, note := range e.Notes {
 		w.count(note, e.Username)
 	}
-	if added := result.Added; result.Outcome == importer.Imported && added.Passwords == 0 && added.OTP+added.Keys > 0 {
-		w.count("new here and without a password, so the code or key alone opens the account: import the passwords too", e.Username)
+	if result.Outcome == importer.Imported && e.OnlySecondFactors() {
+		w.count("new here and without a password, so no service opens until that is imported too, or a directory checks it", e.Username)
 	}
 }
 

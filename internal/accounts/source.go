@@ -30,6 +30,8 @@ type Source struct {
 	// Shut stands beside any other suspension, and outlasts it. Until, if set, is when it begins.
 	Shut  Shut      `json:"shut,omitempty"`
 	Until time.Time `json:"until,omitzero"`
+	// AwaitsPassword is true while the subscriber has only what was a second factor at the source.
+	AwaitsPassword bool `json:"awaits_password,omitempty"`
 	// Recovered is true from a recovery until the directory's password counts again.
 	Recovered bool `json:"recovered,omitempty"`
 }

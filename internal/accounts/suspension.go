@@ -91,7 +91,7 @@ func (a *Accounts) Reopen(ctx context.Context, tx *store.Tx, s *Subscriber, allN
 	if s.Source.Shut != "" {
 		return WrongState("the subscriber is %s in the directory or the file that they came from", s.Source.Shut)
 	}
-	s.Source.Recovered = s.Source.Followed
+	s.Source.Recovered, s.Source.AwaitsPassword = s.Source.Followed, false
 	if allNew {
 		s.Misses = nil
 	} else if now.Before(s.Misses.FullUntil(a.core.Profile().Failures.Window)) {

@@ -58,7 +58,7 @@ func TestPeopleFromOtherSystemsLogInNoWeaker(t *testing.T) {
 	contains(t, run("users.csv", table, "--ignore-column", "api_key", "--factors-later"), "4 imported", "no access until")
 	_, err = sp.trySignOn(t, logIn("fay", "", 1))
 	refused(t, err, http.StatusForbidden, "second_factor_required")
-	contains(t, run("users.oath", fmt.Sprintf("HOTP cy - %x 1 %s\nHOTP new - %x\n", seed, code1, "another seed of 20 b")), "(new)", "alone opens")
+	contains(t, run("users.oath", fmt.Sprintf("HOTP cy - %x 1 %s\nHOTP new - %x\n", seed, code1, "another seed of 20 b")), "(new)", "no service opens")
 	must(t, os.Mkdir(a.path("di"), 0o700))
 	must(t, os.WriteFile(a.path("di/.google_authenticator"), []byte("GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ\n\" HOTP_COUNTER 1\n"), 0o600))
 	contains(t, a.run(t, "subscriber", "import", a.path("di/.google_authenticator")).ok(t), "1 extended")

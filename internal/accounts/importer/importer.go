@@ -6,6 +6,7 @@ package importer
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -46,6 +47,13 @@ type Person struct {
 	Until              time.Time     `json:"until,omitzero" doc:"When the source will shut the account."`
 	MustChangePassword bool          `json:"must_change_password,omitempty" doc:"The password is temporary or has expired."`
 	MustAddFactor      bool          `json:"must_add_factor,omitempty" doc:"The source gives no access until the person has bound a second factor."`
+}
+
+// OnlySecondFactors reports whether the person lacks the password that stood beside their seeds or keys.
+// A WebAuthn key may have been used without one, unless the source demanded two factors.
+func (p Person) OnlySecondFactors() bool {
+	u2f := slices.ContainsFunc(p.Keys, func(key securitykeys.Exported) bool { return key.U2F })
+	return p.PasswordHash == "" && (len(p.OTP) > 0 || u2f || len(p.Keys) > 0 && p.MustAddFactor)
 }
 
 // Outcome is what became of one person.

@@ -189,3 +189,19 @@ func TestLimits(t *testing.T) {
 	largest.NameIDs["more"] = "x"
 	r.expect(largest, "import at most")
 }
+
+func TestASeedWithoutItsPasswordOpensNothing(t *testing.T) {
+	r := newRig(t)
+	id := r.expect(person{Username: "ann", OTP: []string{hotp}}, "imported")
+	token, _, err := r.Login.Authenticate(t.Context(), login.Claim{Username: "ann", Evidence: logintest.Evidence{authenticators.OTP: hsm.Secret("969429")}})
+	appliancetest.Must(t, err)
+	if _, err := r.Binder.SetPassword(t.Context(), token, hsm.Secret(logintest.Password)); err == nil || r.subscriber(id).SecondFactorDue.IsZero() {
+		t.Fatal("the code alone chose a password, or would open a service")
+	}
+	_, key := newKey(false)
+	r.expect(person{Username: "ann", PasswordHash: oldHash, Keys: []securitykeys.Exported{key}}, "has logged in")
+	r.expect(person{Username: "ann", PasswordHash: oldHash}, "extended")
+	if r.subscriber(r.expect(person{Username: "bo", Keys: []securitykeys.Exported{key}}, "imported")).Floor != authenticators.None {
+		t.Error("a passkey was taken for a second factor")
+	}
+}

@@ -80,7 +80,7 @@ func (im *Importer) wantsPassword(s *accounts.Subscriber) bool {
 		return mode == passwords.Always // otherwise the subscriber chooses one
 	}
 	hadOne := slices.ContainsFunc(s.Authenticators, func(a accounts.Authenticator) bool { return a.Method == authenticators.Password })
-	return !hadOne && s.LastLogin.IsZero()
+	return !hadOne && (s.LastLogin.IsZero() || s.Source.AwaitsPassword)
 }
 
 // givePassword adds a password that holds no secret. It carries the state and the failures of the directory's.
@@ -90,7 +90,7 @@ func (im *Importer) givePassword(ctx context.Context, tx *store.Tx, s *accounts.
 			return err
 		}
 	}
-	s.Source.Recovered = false
+	s.Source.Recovered, s.Source.AwaitsPassword = false, false
 	a := accounts.Authenticator{ID: ident.New(), Method: authenticators.Password, State: accounts.Active, Bound: im.core.Now().UTC()}
 	return errors.Join(s.Add(a, a.Bound), im.accounts.Record(ctx, tx, s, accounts.Change{Kind: "authenticator.bind", Cause: "directory", Authenticator: &a}))
 }

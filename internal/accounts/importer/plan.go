@@ -79,10 +79,11 @@ func (p *plan) extend(a *arrival, passwordInDirectory bool) error {
 func (p *plan) mayExtend(a *arrival) error {
 	s := p.subscriber
 	hasPassword := slices.ContainsFunc(s.Authenticators, func(a accounts.Authenticator) bool { return a.Method == authenticators.Password })
+	awaited := s.Source.AwaitsPassword && !hasPassword && len(p.items) == p.tally().Passwords
 	switch {
 	case s.State != accounts.Pending && s.State != accounts.Active:
 		return conflict("the subscriber is %s, and gains nothing by import", s.State)
-	case !s.LastLogin.IsZero() || !s.Enrolment.Expires.IsZero() || s.Enrolment.Open:
+	case !s.LastLogin.IsZero() && !awaited || !s.Enrolment.Expires.IsZero() || s.Enrolment.Open:
 		return conflict("the subscriber has logged in or been invited, and gains nothing more by import")
 	case !a.isEntryOf(s) && !a.spelledAs(s):
 		return otherSpelling(s)
@@ -132,6 +133,10 @@ func (im *Importer) apply(ctx context.Context, tx *store.Tx, a *arrival, todo pl
 // insert stores a newcomer with every restriction that the source has.
 func (im *Importer) insert(ctx context.Context, tx *store.Tx, a *arrival, s *accounts.Subscriber) error {
 	s.Source = accounts.Source{Followed: a.follow(), ReadAt: a.ReadAt, Supplies: slices.Sorted(maps.Keys(a.Attributes)), Until: a.Until.UTC()}
+	if a.OnlySecondFactors() {
+		// Alone they must neither open a service nor choose the password.
+		s.Source.AwaitsPassword, s.Floor, s.SecondFactorDue = true, authenticators.AAL2, im.core.Now().UTC()
+	}
 	err := im.accounts.Insert(tx, s)
 	if refusal.Code(err) == "username_taken" {
 		return nameReused()
@@ -163,6 +168,7 @@ func (im *Importer) add(ctx context.Context, tx *store.Tx, a *arrival, todo plan
 		}
 		note("name_ids", party)
 	}
+	s.Source.AwaitsPassword = s.Source.AwaitsPassword && s.Password() == nil
 	if a.MustAddFactor {
 		im.demandFactor(s)
 	}

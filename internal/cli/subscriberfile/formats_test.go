@@ -49,8 +49,8 @@ func TestPAMU2FKeys(t *testing.T) {
 	const id = "AAAAAAAAAAAAAAAAAAAAAA==,"
 	line := "ann:" + id + encode(point[1:]) + ",es256,+presence:" + id + encode(edwards) + ",eddsa,:" + id + encode([]byte(modulus)) + ",rs256,+pin"
 	check(t, []example{
-		{text: pamU2F, want: "ann u2f (pam_u2f's old keys work only if its appid was webauthn.app_id…)"},
-		{text: pamU2F + line, want: "ann key key key (…its origin was webauthn.rp_id…) (not carried over: pam_u2f's demand for a key's PIN…)"},
+		{text: pamU2F, want: "ann u2f must-add (pam_u2f's old keys work only if its appid was webauthn.app_id…)"},
+		{text: pamU2F + line, want: "ann key key key must-add (…its origin was webauthn.rp_id…) (not carried over: pam_u2f's demand for a key's PIN…)"},
 		{text: line + strings.Repeat(":a,b", 30), want: "ann skipped: it has more than 20 keys"},
 		{text: "ann:*," + encode(point[1:]) + ",es256,+presence", want: noFactor},
 		{text: "ann:" + id + encode(point) + ",es256,+presence", want: "ann skipped: a public key is not an es256…"},

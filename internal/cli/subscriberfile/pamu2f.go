@@ -27,7 +27,8 @@ func (r *reader) readPAMU2F(text *source) error {
 			continue
 		}
 		row := r.newRow()
-		if keys == "" { // what stands before the colon may then be anything
+		row.MustAddFactor = true // the module nearly always stands beside a password
+		if keys == "" {          // what stands before the colon may then be anything
 			row.fail(errors.New("it is not of the form user:key"))
 		} else {
 			row.Username = strings.TrimSpace(name)
