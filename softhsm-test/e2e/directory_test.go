@@ -159,6 +159,19 @@ func followDirectory(t *testing.T, s *ldaptest.Server) {
 	})
 	step("a member beyond the 1,500th has the group", func(t *testing.T) {
 		f.asserts(t, f.session(t, last, ldaptest.Password), last, "Crowd", ldaptest.Crowd)
+
+		// A direct member's own memberOf would hide a lost range. Samba orders members by their random GUIDs.
+		dan, far := s.AddPerson(t, "dan"), ""
+		for i := 0; far == ""; i++ {
+			group := s.AddGroup(t, fmt.Sprint("far", i), s.DN("crowd0"))
+			s.Join(t, ldaptest.Crowd, group)
+			if slices.IndexFunc(s.Get(t, ldaptest.Crowd, "member"), func(dn string) bool { return strings.EqualFold(dn, group) }) >= 1500 {
+				far = group
+			}
+		}
+		s.Set(t, far, "member", dan)
+		f.pass(t)
+		f.asserts(t, f.session(t, "dan", ldaptest.Password), "dan", "Example", far, ldaptest.Crowd)
 	})
 	annLogsIn := func(t *testing.T, username string) string {
 		t.Helper()
