@@ -58,6 +58,11 @@ func TestCustodiansApproveExactlyWhatIsRegistered(t *testing.T) {
 	if party := got(r.SetPolicy(t.Context(), sp.EntityID(), change{Sector: new("library")})); party.Policy.Sector != "library" {
 		t.Errorf("%+v", party)
 	}
+	approve(proposed(failure(r.SetPolicy(t.Context(), sp.EntityID(), allowing("memberOf="+payroll))), `allow "memberOf=`+payroll+`"`))
+	r.set(sp.EntityID(), allowing("memberOf="+payroll))
+	proposed(failure(r.SetPolicy(t.Context(), sp.EntityID(), allowing("anyone"))), "allow anyone")
+	shaped := shaping(shape{Fixed: &[]string{"role=admin"}, Subject: new("uid"), WaiveConsent: new(true)}, "mail=email")
+	proposed(failure(r.SetPolicy(t.Context(), sp.EntityID(), shaped)), "release mail=email", `fixed "role=admin"`, "subject uid", "waive_consent true")
 	wantCode(t, r.Remove(t.Context(), sp.EntityID()), "")
 	proposed(load(sp.Metadata(), releasing("mail")))
 

@@ -136,6 +136,11 @@ func checkSentName(source, as string) error {
 	if namesAssurance(source) {
 		return refusal.BadRequest("%s cannot be renamed: it carries Keyward's statement of assurance", source)
 	}
+	for _, method := range []string{"claims/authnmethodsreferences", "ws/2008/06/identity/claims/authenticationmethod"} {
+		if strings.EqualFold(as, "http://schemas.microsoft.com/"+method) {
+			return refusal.BadRequest("nothing can be sent as %q: a relying party would take it for how the person logged in", as)
+		}
+	}
 	for _, own := range []string{AssuranceAttribute, PairwiseID, SubjectID, TargetedID} {
 		if spelt(as, own) && source != own {
 			return refusal.BadRequest("nothing else can be sent as %q: only Keyward says what %s holds", as, own)

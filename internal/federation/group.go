@@ -42,6 +42,9 @@ func readGroup(value string) group {
 		words := strings.FieldsFunc(fold(text), func(r rune) bool { return r == ' ' })
 		rdn = append(rdn, fold(kind)+"="+hex.EncodeToString([]byte(strings.Join(words, " "))))
 		if end != '+' {
+			if len(rdns) == 0 && len(rdn) > 1 { // no one of several values is its name
+				g.short = value
+			}
 			slices.Sort(rdn)
 			rdns, rdn = append(rdns, strings.Join(rdn, "+")), nil
 		}
