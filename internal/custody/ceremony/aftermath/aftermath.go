@@ -37,6 +37,8 @@ type Later struct {
 	withdrawals []audit.Event
 	// narrowings are the events that may have taken a part of something away.
 	narrowings []audit.Event
+	// updates changed subscribers' attributes.
+	updates []audit.Event
 	// handover is when the custodians were last changed, if they were.
 	handover time.Time
 	// secretKeys were made after the backup, and the front end may have used them.
@@ -73,6 +75,9 @@ func (l Later) Handover() time.Time { return l.handover }
 func (l *Later) note(e audit.Event) {
 	if _, ok := narrowingOf(e.Kind); ok {
 		l.narrowings = append(l.narrowings, e)
+	}
+	if e.Kind == "subscriber.update" {
+		l.updates = append(l.updates, e)
 	}
 	noun, verb, _ := strings.Cut(e.Kind, ".")
 	states, id := l.subscribers, e.Subject

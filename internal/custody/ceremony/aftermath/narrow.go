@@ -52,5 +52,13 @@ func (s *settlement) narrow(ctx context.Context) error {
 	for _, finding := range slices.Sorted(maps.Keys(counts)) {
 		s.withdrawn = append(s.withdrawn, fmt.Sprintf(finding, counts[finding]))
 	}
+	count, err := f.NarrowAccess(ctx, s.later.updates)
+	if err != nil {
+		return fmt.Errorf("taking away groups that may have been left: %w", err)
+	}
+	if count > 0 {
+		s.withdrawn = append(s.withdrawn, fmt.Sprintf(
+			"Subscribers whose changed attributes lost the values that access rules name, until they are set or imported again: %d.", count))
+	}
 	return nil
 }
