@@ -18,6 +18,7 @@ import (
 type FederationCommands struct {
 	RelyingParty relyingPartyCmd `cmd:"" group:"Relying parties" help:"Import relying parties and set what they are told."`
 	Client       clientCmd       `cmd:"" group:"Relying parties" help:"Register and manage OpenID Connect clients."`
+	RADIUS       radiusCmd       `cmd:"" name:"radius" group:"Relying parties" help:"Register and manage RADIUS clients."`
 	OIDC         oidcCmd         `cmd:"" name:"oidc" group:"Relying parties" help:"Print the OpenID provider's configuration and keys."`
 	SAML         samlCmd         `cmd:"" group:"Relying parties" help:"Print the IdP's metadata, and set up holder-of-key."`
 }

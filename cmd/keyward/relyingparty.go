@@ -28,6 +28,10 @@ func showRelyingParty(t *table, party admin.RelyingParty) {
 	p := party.Policy
 	t.row("Relying party", party.ID)
 	t.row("Name", cmp.Or(party.Name, "-"))
+	if party.RADIUS != nil {
+		showRADIUSClient(t, party)
+		return
+	}
 	showAccess(t, p)
 	t.row("Sector", cmp.Or(p.Sector, "-"))
 	t.row("Encryption", cmp.Or(string(party.Cipher), "none")+" (set to "+p.Encryption+")")

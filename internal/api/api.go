@@ -32,7 +32,7 @@ const (
 // Roles returns the roles that mean something on the socket.
 func (s Socket) Roles() []peer.Role {
 	if s == Signer {
-		return []peer.Role{peer.Frontend}
+		return []peer.Role{peer.Frontend, peer.RADIUS}
 	}
 	return []peer.Role{peer.Registrar, peer.Officer, peer.Auditor, peer.Notifier, peer.Monitor, peer.Directory}
 }

@@ -20,6 +20,7 @@ func (s *Server) MountFederation(f *protocols.Set) {
 	s.mountSAMLLogout(f)
 	s.mountOIDC(f)
 	s.mountClients(f)
+	s.mountRADIUS(f)
 	s.mountConsent(f.Federation)
 	s.mountRelyingParties(f)
 }

@@ -69,6 +69,7 @@ type RolesConfig struct {
 	Notifier  []string `toml:"notifier"`
 	Monitor   []string `toml:"monitor"`
 	Directory []string `toml:"directory"`
+	RADIUS    []string `toml:"radius"`
 }
 
 // PasswordsConfig sets the cost of a hash and bounds the work.
@@ -191,7 +192,7 @@ func (r RolesConfig) Grants() (*peer.Grants, error) {
 	grants := &peer.Grants{}
 	for role, holders := range map[peer.Role][]string{
 		peer.Frontend: r.Frontend, peer.Registrar: r.Registrar, peer.Officer: r.Officer, peer.Auditor: r.Auditor,
-		peer.Notifier: r.Notifier, peer.Monitor: r.Monitor, peer.Directory: r.Directory,
+		peer.Notifier: r.Notifier, peer.Monitor: r.Monitor, peer.Directory: r.Directory, peer.RADIUS: r.RADIUS,
 	} {
 		for _, holder := range holders {
 			if err := grants.Add(role, holder); err != nil {

@@ -61,6 +61,9 @@ func allGoals() []goal {
 func unplayed() map[string]string {
 	const frontEnds = "it serves the front end's own keys and secrets, and takes no subscriber or session"
 	return map[string]string{
+		"GET /v1/radius/secrets":                   "it takes no subscriber or session",
+		"POST /v1/radius/drops":                    "it takes no subscriber or session",
+		"POST /v1/radius/logins":                   "it takes no session and leaves none, so it can change no account; package radiusidp tests its guesses",
 		"GET /v1/delegated-keys/{key}":             frontEnds,
 		"POST /v1/delegated-keys/{key}/signatures": frontEnds,
 		"POST /v1/secrets/encrypt":                 frontEnds,

@@ -28,6 +28,9 @@ type Claim struct {
 	// One that the subscriber has logged in with is spared the waits of a stranger.
 	Browser hsm.Secret
 	Origin  Origin
+
+	// passage is set by Pass.
+	passage *passage
 }
 
 // Failed is the one answer to every failed attempt.
@@ -80,8 +83,10 @@ func (l *Login) Authenticate(ctx context.Context, claim Claim) (SessionToken, *S
 	checked.folded = checked.subscriber == "" && l.core.Audit.Flooded()
 	var v verdict
 	decision, err := l.core.Decide(ctx, func(tx *store.Tx) (err error) {
-		v, err = l.decide(ctx, tx, checked)
-		return err
+		if v, err = l.decide(ctx, tx, checked); err != nil {
+			return err
+		}
+		return claim.pass(tx, v)
 	})
 	if err != nil {
 		return nil, nil, err

@@ -178,7 +178,7 @@ func (l *Login) admit(ctx context.Context, tx *store.Tx, c checkedClaim, session
 	event.Details["aal"] = session.Level.String()
 	event.Details["session"] = session.ID
 	event.Details["authenticators"] = strings.Join(used, ",")
-	s.Meet(c.Browser)
+	c.meet(s)
 	return verdict{token, session}, errors.Join(session.save(tx), l.accounts.Put(tx, s), l.core.Audit.Append(ctx, tx, event))
 }
 
@@ -200,6 +200,7 @@ func (l *Login) deny(ctx context.Context, tx *store.Tx, c checkedClaim, s *accou
 		return err
 	}
 	if w.guessed != "" {
+		s.ForgetPlace(c.Browser)
 		if err := l.CountFailure(ctx, tx, s, w.guessed, now); err != nil {
 			return err
 		}

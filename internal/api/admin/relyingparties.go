@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/internal/federation"
+	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/signer/client"
 	"github.com/keyward/keyward/signer/saml"
 )
@@ -19,6 +20,7 @@ type RelyingParty struct {
 	ValidUntil time.Time         `json:"valid_until,omitzero"`
 	Warnings   []string          `json:"warnings,omitempty"`
 	OIDC       *OIDCClient       `json:"oidc,omitempty" doc:"Present if it is an OpenID Connect client."`
+	RADIUS     *radiusidp.Client `json:"radius,omitempty" doc:"Present if it is a RADIUS client."`
 }
 
 // A RelyingPartyList is all of them, in order of ID.

@@ -19,7 +19,7 @@ import (
 // A Role is a set of routes.
 type Role string
 
-// The roles. Frontend works on the signer socket, the others on the admin socket.
+// The roles. Frontend and RADIUS work on the signer socket, the others on the admin socket.
 const (
 	Frontend  Role = "frontend"
 	Registrar Role = "registrar"
@@ -28,6 +28,8 @@ const (
 	Notifier  Role = "notifier"
 	Monitor   Role = "monitor"
 	Directory Role = "directory"
+	// RADIUS is a front end that is narrowed to the RADIUS clients. It can hold no session.
+	RADIUS Role = "radius"
 )
 
 // A Caller is the process that opened a connection.
@@ -51,8 +53,8 @@ type grant struct {
 // Grants say who has which role. The zero Grants give nobody any, not even root.
 type Grants struct {
 	grants []grant
-	// frontends are names in client certificates.
-	frontends []string
+	// certified are names in client certificates.
+	certified []certified
 }
 
 // Add gives a role to "user:NAME", "group:NAME", "uid:NUMBER", "gid:NUMBER" or "cert:NAME".

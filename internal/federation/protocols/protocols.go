@@ -7,6 +7,7 @@ import (
 	"github.com/keyward/keyward/internal/custody/approval"
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/federation/openid"
+	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/internal/federation/samlidp"
 	"github.com/keyward/keyward/internal/login"
 )
@@ -14,8 +15,9 @@ import (
 // A Set is a federation with every protocol.
 type Set struct {
 	*federation.Federation
-	SAML *samlidp.Provider
-	OIDC *openid.Provider
+	SAML   *samlidp.Provider
+	OIDC   *openid.Provider
+	RADIUS *radiusidp.Provider
 }
 
 // New returns an appliance's federation.
@@ -25,5 +27,6 @@ func New(core *appliance.Core, a *accounts.Accounts, l *login.Login, proposals *
 		Federation: f,
 		SAML:       federation.Serve(f, samlidp.New(core, a, l, f)),
 		OIDC:       federation.Serve(f, openid.New(core, f)),
+		RADIUS:     federation.Serve(f, radiusidp.New(core, l, f)),
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/keyward/keyward/internal/custody/approval"
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/federation/protocols"
+	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/internal/keys/keyring"
 	"github.com/keyward/keyward/internal/login"
 	"github.com/keyward/keyward/internal/login/attestation"
@@ -36,6 +37,10 @@ func withdrawal(kind string) withdrawFunc {
 	case "relying_party.end_secret":
 		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
 			return federationOf(core).OIDC.EndSecret(ctx, e.Subject)
+		}
+	case radiusidp.SecretEnded:
+		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
+			return federationOf(core).RADIUS.EndSecretAgain(ctx, e)
 		}
 	case "attestation-root.remove":
 		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
