@@ -137,6 +137,10 @@ func (f *Facts) breachedList() Check {
 }
 
 func (f *Facts) noDelegation() Check {
+	if f.Parties.RADIUS > 0 && !f.Config.DelegatedKeys {
+		return either(false, "", "There are RADIUS clients, whose answers carry no signature of Keyward's.",
+			"Remove them, or have keyward-radius and its network assessed for this too.")
+	}
 	return either(!f.Config.DelegatedKeys, "Delegated keys are off.", "Delegated keys are on, so the front end can sign tokens that Keyward did not verify.",
 		"Turn delegated_keys.enabled off in the config, or have the front end assessed for this too.")
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/keyward/keyward/internal/appliance"
 	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/federation"
+	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/internal/keys/keeping"
 	"github.com/keyward/keyward/internal/keys/keyring"
 	"github.com/keyward/keyward/internal/login/passwords"
@@ -74,6 +75,8 @@ type Parties struct {
 	// Waived are sent attributes without the person being asked, and Named know people by an attribute.
 	Waived int `json:"waived,omitempty"`
 	Named  int `json:"named,omitempty"`
+	// RADIUS counts those whose answers Keyward does not sign.
+	RADIUS int `json:"radius,omitempty"`
 }
 
 // A Source is the running appliance that a report is about.
@@ -135,6 +138,9 @@ func (s Source) keys(ctx context.Context, listed []monitor.KeyStatus) ([]Key, er
 func (s Source) parties(ctx context.Context) (counts Parties, err error) {
 	err = s.Federation.EachParty(ctx, func(party *federation.RelyingParty) error {
 		counts.Total++
+		if radiusidp.ClientOf(party) != nil {
+			counts.RADIUS++
+		}
 		outline, err := s.Federation.Outline(party)
 		if err != nil {
 			return nil //nolint:nilerr // it lacks a key, so it is sent nothing

@@ -82,6 +82,7 @@ func TestEachFaultFailsItsCriterionWithAFix(t *testing.T) {
 		{"63B#0550", "pbkdf2", func(f *Facts) { f.Config.PasswordHash = password.Argon2id }},
 		{"63B#0430", "breached_list", func(f *Facts) { f.Config.BreachedList = false }},
 		{"63B#0010", "delegated_keys", func(f *Facts) { f.Config.DelegatedKeys = true }},
+		{"63B#0010", "keyward-radius", func(f *Facts) { f.Parties.RADIUS = 1 }},
 		{"VA-6", "activate", func(f *Facts) { f.Keys[0].State = keyring.Stopped }},
 		{"VA-6", "activate", func(f *Facts) { f.Keys[0].ExpiresAt = f.Time.Add(-time.Second) }},
 		{"CrP 6.2 a", "at least two", func(f *Facts) { f.Threshold = 1 }},
