@@ -10,7 +10,7 @@ LINT_VERSION := 2.12.2
 LINT_DIR := $(CURDIR)/bin/tools/lint-$(LINT_VERSION)
 LINT := $(LINT_DIR)/bin/golangci-lint
 
-.PHONY: quick release-record build demo run test-simplesamlphp test-389 test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
+.PHONY: quick release-record build demo run test-simplesamlphp test-389 test-kerberos test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
 
 build:
 	$(GO) build -o bin/ ./cmd/...
@@ -36,6 +36,13 @@ test-simplesamlphp:
 test-389:
 	@.ci/need 389-ds-base libnss3-tools openssl
 	KEYWARD_TEST_389=1 $(GO) test -count=1 ./internal/cli/ldapdir -run '^Test389$$'
+
+# Debian 12's KDC discards every answer that has Message-Authenticator. KRB5 names the prefix of another build.
+KRB5 ?= $(CURDIR)/bin/tools/krb5-1.22
+test-kerberos:
+	@.ci/need gcc libc6-dev softhsm2 oathtool
+	@[ -x $(KRB5)/sbin/krb5kdc ] || micromamba create -q -y -p $(KRB5) --override-channels -c conda-forge krb5=1.22
+	KEYWARD_TEST_KRB5=$(KRB5) $(GO) test -count=1 ./softhsm-test/e2e -run '^TestRADIUSHasAKDCIssueATicket$$'
 
 cluster-drill:
 	@.ci/need gcc libc6-dev softhsm2 swtpm etcd-server oathtool

@@ -43,6 +43,11 @@ type Sent struct {
 	Values []string `json:"values"`
 }
 
+// A Previewer is a Protocol that adds to the preview of its own relying parties.
+type Previewer interface {
+	Preview(p *Preview, s *accounts.Subscriber, party *RelyingParty) error
+}
+
 // Preview signs nothing, and writes only its audit event.
 func (f *Federation) Preview(ctx context.Context, id, username string) (p Preview, err error) {
 	if err := accounts.CheckLine("username", username, accounts.MaxName); err != nil {
@@ -67,6 +72,13 @@ func (f *Federation) Preview(ctx context.Context, id, username string) (p Previe
 		if asker, ok := party.Registration.(Asker); ok && len(p.Refusals) == 0 {
 			if err := f.previewAttributes(tx, &p, s, party, asker); err != nil {
 				return err
+			}
+		}
+		for _, protocol := range f.protocols {
+			if own, ok := protocol.(Previewer); ok {
+				if err := own.Preview(&p, s, party); err != nil {
+					return err
+				}
 			}
 		}
 		return f.core.Audit.Append(ctx, tx, audit.Event{Kind: "relying_party.preview", Subject: s.ID, Details: map[string]string{"relying_party": id}})

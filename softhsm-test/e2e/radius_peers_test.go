@@ -14,9 +14,6 @@ import (
 	"github.com/keyward/keyward/internal/testkit/testenv"
 )
 
-// The libpam-radius-auth and the MIT Kerberos of Debian 12 send no Message-Authenticator.
-const exempt = "--no-require-message-authenticator"
-
 // writeFilled writes files into a directory, with {dir} and the pairs filled in.
 func writeFilled(t *testing.T, dir string, files map[string]string, pairs ...string) {
 	t.Helper()
@@ -57,6 +54,7 @@ func TestRADIUSLetsPeopleIntoSSHD(t *testing.T) {
 	sshd, module := testenv.Tool(t, "sshd"), sharedObject(t, "security/pam_radius_auth.so")
 	preload := sharedObject(t, "libpam_wrapper.so") + " " + sharedObject(t, "libnss_wrapper.so")
 	s, dir, listen := startRADIUS(t), testenv.ShortDir(t), testenv.ReserveAddress(t)
+	secret := s.add(t, "ssh", "--no-require-message-authenticator") // Debian 12's module sends none
 	uid, gid := os.Geteuid(), os.Getegid()
 	server := exec.CommandContext(t.Context(), sshd, "-D", "-e", "-f", dir+"/sshd_config")
 	server.SysProcAttr = &syscall.SysProcAttr{}
@@ -67,7 +65,7 @@ func TestRADIUSLetsPeopleIntoSSHD(t *testing.T) {
 	writeFilled(t, dir, map[string]string{
 		"passwd":      "ada:x:{ids}::{dir}:/bin/sh\nbob:x:{ids}::{dir}:/bin/sh\n",
 		"group":       "people:x:" + strconv.Itoa(gid) + ":\n",
-		"radius.conf": s.address + " " + s.add(t, "ssh", exempt) + " 60\n",
+		"radius.conf": s.address + " " + secret + " 60\n",
 		"pam/sshd":    "auth required {module} conf={dir}/radius.conf\naccount required pam_permit.so\nsession required pam_permit.so\n",
 		"sshd_config": "ListenAddress {listen}\nHostKey {dir}/host_key\nPidFile none\nUsePAM yes\nKbdInteractiveAuthentication yes\n",
 		"askpass":     "#!/bin/sh\ncase $1 in *Code*) echo \"$CODE\" ;; *) echo \"$PASSWORD\" ;; esac\n",
@@ -131,37 +129,40 @@ DEFAULT = {
 
 func TestRADIUSHasAKDCIssueATicket(t *testing.T) {
 	t.Parallel()
-	sharedObject(t, "krb5/plugins/preauth/otp.so")
+	prefix := os.Getenv("KEYWARD_TEST_KRB5")
+	if prefix == "" {
+		t.Skip("it needs MIT Kerberos 1.22: run make test-kerberos")
+	}
 	s, dir, listen := startRADIUS(t), testenv.ShortDir(t), testenv.ReserveAddress(t).String()
 	writeFilled(t, dir, map[string]string{
-		"krb5.conf": krb5Config, "kdc.conf": kdcConfig, "keyward.secret": s.add(t, "kdc", "--login", "combined", exempt) + "\n",
+		"krb5.conf": krb5Config, "kdc.conf": kdcConfig, "keyward.secret": s.add(t, "kdc", "--login", "combined") + "\n",
 	}, "{listen}", listen, "{radius}", s.address)
 	kerberos := func(input, tool string, args ...string) *exec.Cmd {
-		cmd := exec.CommandContext(t.Context(), testenv.Tool(t, tool), args...)
+		cmd := exec.CommandContext(t.Context(), filepath.Join(prefix, tool), args...)
 		cmd.Env = []string{"KRB5_CONFIG=" + dir + "/krb5.conf", "KRB5_KDC_PROFILE=" + dir + "/kdc.conf", "KRB5CCNAME=" + dir + "/tickets", "KRB5RCACHEDIR=" + dir}
 		cmd.Stdin = strings.NewReader(input)
 		return cmd
 	}
-	finish(t, kerberos("throwaway\nthrowaway\n", "kdb5_util", "create", "-s")).ok(t)
+	finish(t, kerberos("throwaway\nthrowaway\n", "sbin/kdb5_util", "create", "-s")).ok(t)
 	finish(t, kerberos(`addprinc -randkey host/laptop
 ktadd -k `+dir+`/keytab host/laptop
 addprinc -nokey +requires_preauth ada
 setstr ada otp "[]"
 addprinc -nokey +requires_preauth bob
 setstr bob otp "[]"
-`, "kadmin.local", "-p", "tester")).ok(t)
-	background(t, kerberos("", "krb5kdc", "-n"), func(string) {})
+`, "sbin/kadmin.local", "-p", "tester")).ok(t)
+	background(t, kerberos("", "sbin/krb5kdc", "-n"), func(string) {})
 	awaitListener(t, listen)
 
-	finish(t, kerberos("", "kinit", "-k", "-t", dir+"/keytab", "-c", dir+"/armour", "host/laptop")).ok(t)
+	finish(t, kerberos("", "bin/kinit", "-k", "-t", dir+"/keytab", "-c", dir+"/armour", "host/laptop")).ok(t)
 	kinit := func(p *person, password string) result {
-		return finish(t, kerberos(password+p.app.code(t)+"\n", "kinit", "-T", dir+"/armour", p.username))
+		return finish(t, kerberos(password+p.app.code(t)+"\n", "bin/kinit", "-T", dir+"/armour", p.username))
 	}
 	kinit(s.ada, "not her password").fails(t, "Preauthentication failed")
 	kinit(s.bob, goodPassword).fails(t, "Preauthentication failed")
 	s.answered(t, s.bob, "not_allowed")
-	finish(t, kerberos("", "klist")).fails(t)
+	finish(t, kerberos("", "bin/klist")).fails(t)
 	kinit(s.ada, goodPassword).ok(t)
 	s.answered(t, s.ada, "")
-	contains(t, finish(t, kerberos("", "klist")).ok(t), "ada@EXAMPLE.TEST", "krbtgt/EXAMPLE.TEST")
+	contains(t, finish(t, kerberos("", "bin/klist")).ok(t), "ada@EXAMPLE.TEST", "krbtgt/EXAMPLE.TEST")
 }

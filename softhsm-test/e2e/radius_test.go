@@ -122,6 +122,8 @@ func TestRADIUSWithRadclient(t *testing.T) {
 	}
 	contains(t, logIn(s.bob), "Access-Reject", "not among those")
 	s.answered(t, s.bob, "not_allowed")
+	contains(t, s.run(t, "relying-party", "preview", "vpn", "ada").ok(t), "Filter-Id = office (memberOf)", "Session-Timeout = 3600 (fixed)")
+	contains(t, s.run(t, "relying-party", "preview", "vpn", "bob").ok(t), "Nothing is sent", "not_allowed")
 
 	contains(t, s.radclient(t, "status", secret, signedRequest), "Access-Accept")
 	contains(t, auth(`User-Name = "ada"`, `CHAP-Password = "x"`), "Access-Reject", "CHAP is not supported")

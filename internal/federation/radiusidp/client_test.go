@@ -1,6 +1,7 @@
 package radiusidp_test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,6 +10,8 @@ import (
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
+	"github.com/keyward/keyward/internal/custody/approval"
+	"github.com/keyward/keyward/internal/custody/custodian"
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/internal/federation/radiusidp/radiuscall"
@@ -162,4 +165,38 @@ func TestReportsOfDropsAreBounded(t *testing.T) {
 	if e := r.last("radius.drop"); refusal.Code(err) != "overloaded" || e.Outcome != audit.Denied || e.Details["count"] != "3" {
 		t.Errorf("%v, %+v", err, e)
 	}
+}
+
+func TestCustodiansSeeWhatAClientWouldBeAllowed(t *testing.T) {
+	r := newRig(t, radiusidp.ByChallenge)
+	key, _, err := custodian.Generate("custodian", nil)
+	appliancetest.Must(t, err)
+	roster := custodian.Roster{Threshold: 1, Recovery: r.Recovery.Public(), Commitments: [][]byte{{1}},
+		Custodians: []custodian.Custodian{{Name: "custodian", SigningKey: key.Public(), ShareKey: key.Public()}}}
+	appliancetest.Must(t, r.Store.Update(t.Context(), roster.Write))
+	proposals := approval.New(r.Core)
+	approve := func(p approval.Proposal) {
+		got(proposals.Approve(t.Context(), p.ID, got(key.Sign(approval.Namespace, []byte(p.Statement)))))
+	}
+	approve(got(proposals.ProposeRule(t.Context(), approval.Rule{Topic: approval.RelyingParties, Required: true})))
+
+	for showing, c := range map[string]change{
+		"require_message_authenticator false": {Exempt: new(true)},
+		`reply "Class=admins"`:                {Replies: &[]string{"Class=admins"}},
+		"old_secret_kept_seconds 60":          {NewSecret: true, OverlapSeconds: 60},
+	} {
+		_, secret, err := r.RADIUS.Change(t.Context(), "vpn", c)
+		e, _ := errors.AsType[*refusal.Error](err)
+		if e == nil || e.Code != "approval_required" || secret != nil {
+			t.Fatalf("got %v, want a proposal", err)
+		}
+		p := got(proposals.Get(t.Context(), e.Subject))
+		if !strings.Contains(p.Statement, showing) {
+			t.Errorf("%q is not in:\n%s", showing, p.Statement)
+		}
+		approve(p)
+		r.set(c)
+	}
+	appliancetest.Must(t, r.RADIUS.EndOldSecret(t.Context(), "vpn"))
+	r.secrets(2)
 }

@@ -227,3 +227,37 @@ func TestWhatCannotBeCheckedIsRejectedWithItsCause(t *testing.T) {
 	r.unanswered(request("ada", strings.Repeat("x", 129)), "invalid_request")
 	r.failures(0, 0)
 }
+
+func TestFromItsDateASecondFactorIsNeededInEveryWay(t *testing.T) {
+	r := newRig(t, radiusidp.CodeAlone)
+	r.edit(func(s *accounts.Subscriber) { s.SecondFactorDue = r.Now() })
+	r.want(request("ada", r.code()), radiuscall.Reject, "stronger login")
+	if p := got(r.Federation.Preview(t.Context(), "vpn", "ada")); len(p.Refusals) == 0 {
+		t.Errorf("%+v", p)
+	}
+	r.set(change{Login: new("challenge")})
+	r.accepts(r.challenged("ada", password, r.code()))
+
+	r.ada = r.Invite(t, "bob")
+	got(r.Binder.SetPassword(t.Context(), r.ada.Enrolment, hsm.Secret(password)))
+	r.edit(func(s *accounts.Subscriber) { s.SecondFactorDue = r.Now() })
+	r.want(request("bob", password), radiuscall.Reject, "add a second factor at")
+}
+
+func TestLapsedTermsRejectALogin(t *testing.T) {
+	r := newRig(t, radiusidp.Combined)
+	r.Profile().Terms.Version = "2"
+	r.want(request("ada", password+r.code()), radiuscall.Reject, "accept the terms at")
+}
+
+func TestARecoveryCodeGetsPastAWait(t *testing.T) {
+	r := newRig(t, radiusidp.ByChallenge)
+	_, codes, err := r.LookupCodes.Bind(t.Context(), r.ada.LogIn(t, 2))
+	appliancetest.Must(t, err)
+	guess := r.challenged("ada", "guess", r.wrongCode())
+	for range 6 {
+		r.fails(guess)
+	}
+	r.failures(0, 5)
+	r.accepts(r.challenged("ada", password, string(codes[0])))
+}
