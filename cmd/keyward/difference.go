@@ -44,8 +44,9 @@ func describeDifference(d importer.Difference) (lines []string) {
 	}
 	values("loses", d.Removed)
 	values("gains", d.Added)
+	say(d.PasswordReset, "has another password at the source, so the one here is taken for leaked")
 	say(d.MustChangePassword, "must change their password")
-	say(d.MustAddFactor, "must add a second factor")
+	say(d.MustAddFactor, "needs a second factor")
 	say(d.DirectoryPassword, "logs in with the directory's password")
 	return lines
 }

@@ -150,7 +150,7 @@ func (c *directoryApproveCmd) Run(ctx context.Context) error {
 
 type directoryAdoptCmd struct {
 	Subscriber string `arg:"" optional:"" help:"A username or an identifier."`
-	All        bool   `help:"Every subscriber who came from a directory or a file, as for a move to another directory."`
+	All        bool   `help:"Every subscriber who came from a directory or a file and is open there, as for a move to another directory."`
 	Remote     `embed:""`
 }
 
@@ -164,7 +164,7 @@ func (c *directoryAdoptCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	const done = "The next pass matches by username."
+	const done = "For 24 hours, a pass matches by username."
 	if !c.All {
 		id, err := subscriberID(ctx, api, c.Subscriber)
 		if err == nil {
@@ -172,15 +172,32 @@ func (c *directoryAdoptCmd) Run(ctx context.Context) error {
 		}
 		return c.confirm(err, done)
 	}
-	bar, count := progress{label: "Subscribers"}, int64(0)
-	_, err = follower.Links(ctx, api, func(link importer.Link) error {
-		count++
-		bar.set(count, 0)
-		if link.Revoked {
+	return c.adoptAll(ctx, api, done)
+}
+
+// adoptAll leaves out those whom a source has shut, since their names may be other people's by now.
+func (c *directoryAdoptCmd) adoptAll(ctx context.Context, api *admin.Client, done string) error {
+	var counts struct {
+		Adoptable int64 `json:"adoptable"`
+		Shut      int   `json:"shut"`
+	}
+	bar := progress{label: "Subscribers"}
+	_, err := follower.Links(ctx, api, func(link importer.Link) error {
+		if link.Shut != "" && !link.Revoked {
+			counts.Shut++
+		}
+		if !link.Open() {
 			return nil
 		}
+		counts.Adoptable++
+		bar.set(counts.Adoptable, 0)
 		return api.Adopt(ctx, link.ID)
 	})
 	bar.end()
-	return c.confirm(err, done)
+	if err != nil {
+		return err
+	}
+	return show(c.Output, counts, func(t *table) {
+		t.row(fmt.Sprintf("%s Subscribers: %d. Left out, as their source has shut them: %d.", done, counts.Adoptable, counts.Shut))
+	})
 }

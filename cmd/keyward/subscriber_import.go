@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"strings"
 
+	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
 	"github.com/keyward/keyward/internal/api/admin"
 	"github.com/keyward/keyward/internal/cli/subscriberfile"
@@ -167,6 +168,9 @@ func (c *subscriberImportCmd) send(ctx context.Context, api *admin.Client, file 
 		attributes := maps.Clone(file.Supplies)
 		maps.Copy(attributes, e.Attributes)
 		e.Attributes = attributes
+		if c.SuspendMissing {
+			e.NotShut = append(e.NotShut, accounts.ShutMissing)
+		}
 		batch.Subscribers = append(batch.Subscribers, e.Person)
 	}
 	answer, err := api.ImportSubscribers(ctx, batch)

@@ -108,7 +108,7 @@ func (c *subscriberImportCmd) findLeavers(ctx context.Context, api *admin.Client
 	var missing []importer.Link
 	open := 0
 	_, err = follower.Links(ctx, api, func(link importer.Link) error {
-		if link.Followed || link.Revoked || link.Shut != "" {
+		if link.Followed || !link.Open() {
 			return nil
 		}
 		open++
@@ -164,7 +164,7 @@ func (c *subscriberImportCmd) suspendMissing(ctx context.Context, api *admin.Cli
 	for links := range slices.Chunk(missing, importer.MaxBatch) {
 		var entries []subscriberfile.Entry
 		for _, link := range links {
-			entries = append(entries, subscriberfile.Entry{Person: importer.Person{Username: link.Username, Entry: link.Entry, Shut: accounts.ShutDeleted}})
+			entries = append(entries, subscriberfile.Entry{Person: importer.Person{Username: link.Username, Entry: link.Entry, Shut: accounts.ShutMissing}})
 		}
 		if err := c.send(ctx, api, &subscriberfile.File{Supplies: accounts.Attributes{}}, entries, report); err != nil {
 			return err

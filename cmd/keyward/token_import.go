@@ -213,6 +213,8 @@ func (r *tokenReport) layOut(t *table) {
 	for _, e := range r.Entries {
 		if e.Outcome == otptokens.Skipped {
 			t.row("Skipped", e.Place, e.Serial, e.Reason)
+		} else if e.Reason != "" {
+			t.row("Changed", e.Place, e.Serial, e.Reason)
 		}
 		if e.ShortSeed {
 			t.row("Short seed", e.Place, e.Serial, "under 112 bits: the profile decides what it counts for")

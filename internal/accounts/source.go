@@ -3,6 +3,7 @@ package accounts
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,18 +24,29 @@ type Source struct {
 	// Followed is true if keyward directory keeps the subscriber up to date, as of the reading at ReadAt.
 	Followed bool      `json:"followed,omitempty"`
 	ReadAt   time.Time `json:"read_at,omitzero"`
-	// Adoptable is an officer's word that the entry with this username is this person's.
-	Adoptable bool `json:"adoptable,omitempty"`
+	// AdoptUntil ends an officer's word that the entry with this username is this person's.
+	AdoptUntil time.Time `json:"adopt_until,omitzero"`
 	// Supplies names the attributes that are the source's, whether or not it has values for them.
 	Supplies []string `json:"supplies,omitempty"`
 	// Shut stands beside any other suspension, and outlasts it. Until, if set, is when it begins.
 	Shut  Shut      `json:"shut,omitempty"`
 	Until time.Time `json:"until,omitzero"`
+	// Demands are as the source last had them. Each takes effect as it appears, and is then met here.
+	Demands Demands `json:"demands,omitzero"`
 	// AwaitsPassword is true while the subscriber has only what was a second factor at the source.
 	AwaitsPassword bool `json:"awaits_password,omitempty"`
 	// Recovered is true from a recovery until the directory's password counts again.
 	Recovered bool `json:"recovered,omitempty"`
 }
+
+// Demands are what a source wants done before a person gets in.
+type Demands struct {
+	NewPassword  bool `json:"new_password,omitempty" doc:"The password is temporary or has expired."`
+	SecondFactor bool `json:"second_factor,omitempty" doc:"A password alone is not enough."`
+}
+
+// Adoptable reports whether an officer's word still holds.
+func (s Source) Adoptable(now time.Time) bool { return now.Before(s.AdoptUntil) }
 
 // ReadSince reports whether a later reading has been taken. One from the future, as a clock that was reset leaves, has not.
 func (s Source) ReadSince(readAt, now time.Time) bool {
@@ -53,17 +65,23 @@ const (
 	// ShutExpired is also for an entry whose time has not begun.
 	ShutExpired Shut = "expired"
 	ShutDeleted Shut = "deleted"
+	// ShutMissing is for someone whom a file of everyone leaves out.
+	ShutMissing Shut = "missing"
 	// ShutUnusable is for an entry that cannot be read, so that its restrictions are not known.
 	ShutUnusable Shut = "unusable"
 )
 
+// AllShut returns every reason.
+func AllShut() []Shut {
+	return []Shut{ShutDisabled, ShutLocked, ShutLockedOut, ShutExpired, ShutDeleted, ShutMissing, ShutUnusable}
+}
+
 // Check refuses a reason that is not one of those.
 func (why Shut) Check() error {
-	switch why {
-	case ShutDisabled, ShutLocked, ShutLockedOut, ShutExpired, ShutDeleted, ShutUnusable:
-		return nil
+	if !slices.Contains(AllShut(), why) {
+		return refusal.BadRequest("shut is %.20q: use one of %v", why, AllShut())
 	}
-	return refusal.BadRequest("shut is %.20q: use disabled, locked, locked_out, expired, deleted or unusable", why)
+	return nil
 }
 
 // Words returns the reason as people read it.
@@ -88,7 +106,7 @@ func (a *Accounts) FindEntry(tx *store.Tx, entry string) (*Subscriber, error) {
 
 // Link makes an entry that FindEntry does not know stand for a subscriber, whom the caller stores.
 func (a *Accounts) Link(tx *store.Tx, s *Subscriber, entry string) error {
-	s.Source.Entry, s.Source.Adoptable = entry, false
+	s.Source.Entry, s.Source.AdoptUntil = entry, time.Time{}
 	return entries.Put(tx, a.entryKey(entry), []byte(s.ID))
 }
 

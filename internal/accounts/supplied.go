@@ -21,13 +21,11 @@ func (s *Subscriber) Supplied() Attributes {
 }
 
 // Digest is the same for an entry and for a subscriber who is up to date with it.
-func Digest(username string, attributes Attributes) string {
+func Digest(username string, attributes Attributes, demands Demands) string {
 	sum := sha256.New()
-	fmt.Fprintf(sum, "%q", username)
+	fmt.Fprintf(sum, "%q%v", username, demands)
 	for _, name := range attributes.names() {
-		if len(attributes[name]) > 0 {
-			fmt.Fprintf(sum, "%q%q", name, slices.Sorted(slices.Values(attributes[name])))
-		}
+		fmt.Fprintf(sum, "%q%q", name, slices.Sorted(slices.Values(attributes[name])))
 	}
 	return base64.RawURLEncoding.EncodeToString(sum.Sum(nil)[:18])
 }

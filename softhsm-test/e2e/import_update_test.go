@@ -62,15 +62,17 @@ func TestAnUpdateMakesSubscribersFollowAFile(t *testing.T) {
 	nameID("bob")
 
 	// Another person has bob's name.
-	contains(t, run(day2+exported(5, "bob"), "--update", "--suspend-missing").ok(t), "nobody inherits", "suspended: deleted", "1 updated")
+	contains(t, run(day2+exported(5, "bob"), "--update", "--suspend-missing").ok(t), "nobody inherits", "suspended: missing", "1 updated")
 	barred("bob")
 
 	// A file that could not show a lock lifts none.
-	contains(t, run("username,title\ndave,Dr\n", "--update").ok(t), "gains title Dr")
+	contains(t, run("username,title,enabled\ndave,Dr,yes\n", "--update").ok(t), "gains title Dr")
 	barred("dave")
 	contains(t, run("username,title\ndave,\n", "--update").ok(t), "loses title Dr")
 	contains(t, run(day1, "--update").ok(t), "is open again")
 	nameID("dave")
+	barred("bob")
+	run(day1, "--update", "--suspend-missing").ok(t)
 	nameID("bob")
 
 	a.run(t, "subscriber", "rename", "carol", "cmiller").ok(t)
@@ -85,4 +87,13 @@ func TestAnUpdateMakesSubscribersFollowAFile(t *testing.T) {
 	nameID("dave")
 	contains(t, run(shut, "--update", "--suspend-missing", "--suspend-up-to", "6").ok(t), "6 updated")
 	barred("dave")
+}
+
+func TestAdoptingEveryoneLeavesOutTheLeavers(t *testing.T) {
+	t.Parallel()
+	a := start(t, "--assertion-key", "p-256")
+	a.run(t, "subscriber", "import", a.keep(t, "1", exported(1, "ann")+exported(2, "bo"))).ok(t)
+	a.run(t, "subscriber", "import", a.keep(t, "2", exported(1, "ann")), "--update", "--suspend-missing").ok(t)
+	contains(t, a.run(t, "directory", "adopt", "--all").ok(t), "Subscribers: 1.", "shut them: 1.")
+	contains(t, a.run(t, "subscriber", "import", a.keep(t, "3", exported(3, "ann")+exported(4, "bo")), "--update").ok(t), "nobody inherits", "1 skipped")
 }

@@ -87,12 +87,14 @@ func (d *Directory) Enabled() error {
 	return nil
 }
 
-// An Entry is a person who is in good standing in the directory.
+// An Entry is a person whom the directory has not shut, but perhaps for wrong passwords.
 type Entry struct {
 	Entry      string              `json:"entry" doc:"The unchanging identifier."`
 	Created    time.Time           `json:"created_at,omitzero"`
 	Username   string              `json:"username"`
 	Attributes accounts.Attributes `json:"attributes,omitempty" doc:"One with no values is removed."`
+	Demands    accounts.Demands    `json:"demands,omitzero"`
+	LockedOut  bool                `json:"locked_out,omitempty" doc:"The entry then resumes nobody."`
 }
 
 // A Reading dates what a pass sends.
@@ -116,10 +118,19 @@ func (d *Directory) Follow(ctx context.Context, r Reading, entries []Entry) ([]i
 	}
 	people := make([]importer.Person, len(entries))
 	for i, e := range entries {
-		people[i] = importer.Person{Entry: e.Entry, EntryCreated: e.Created, Username: e.Username, Attributes: e.Attributes, Open: true}
+		people[i] = importer.Person{
+			Entry: e.Entry, EntryCreated: e.Created, Username: e.Username, Attributes: e.Attributes,
+			MustChangePassword: e.Demands.NewPassword, MustAddFactor: e.Demands.SecondFactor,
+		}
+		if !e.LockedOut {
+			people[i].NotShut = accounts.AllShut()
+		}
 	}
 	return d.importer.Import(ctx, people, importer.Options{DryRun: r.DryRun, Update: true, Whole: true, ReadAt: r.ReadAt.UTC()})
 }
+
+// adoptWithin keeps an officer's word from serving a namesake who comes much later.
+const adoptWithin = 24 * time.Hour
 
 // Adopt forgets which entry a subscriber is, and lets the one with their username take them.
 func (d *Directory) Adopt(ctx context.Context, id string) error {
@@ -127,7 +138,7 @@ func (d *Directory) Adopt(ctx context.Context, id string) error {
 		if s.State == accounts.Revoked {
 			return accounts.WrongState("the subscriber is revoked")
 		}
-		s.Source.Entry, s.Source.Followed, s.Source.Adoptable = "", false, true
+		s.Source.Entry, s.Source.Followed, s.Source.AdoptUntil = "", false, d.core.Now().UTC().Add(adoptWithin)
 		return d.accounts.Record(ctx, tx, s, accounts.Change{Kind: "subscriber.unlink"})
 	})
 }

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/keyward/keyward/authenticators"
+	"github.com/keyward/keyward/hsm"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/directory"
 	"github.com/keyward/keyward/internal/accounts/importer"
@@ -44,6 +46,12 @@ func TestAnEntryKeepsItsSubscriberAndANameInheritsNothing(t *testing.T) {
 		t.Error("the officer's word was not taken")
 	}
 	r.follow(entry(1, "anew"), "nobody inherits")
+
+	appliancetest.Must(t, r.directory.Adopt(t.Context(), ann))
+	r.Advance(24 * time.Hour)
+	late := entry(4, "anew")
+	late.Created = r.Now()
+	r.follow(late, "nobody inherits")
 }
 
 func TestANameCountsOnlyForAnImportedSubscriberAndAnOlderEntry(t *testing.T) {
@@ -67,7 +75,7 @@ func TestANameCountsOnlyForAnImportedSubscriberAndAnOlderEntry(t *testing.T) {
 	if got := r.importOne(importer.Person{Username: "ann", Shut: accounts.ShutLocked}, importer.Options{Update: true}); got.Outcome != importer.Present {
 		t.Errorf("a file overruled the directory: %+v", got)
 	}
-	if links, _, _ := r.importer.Links(t.Context(), ""); len(links) != 2 {
+	if links, _, _ := r.importer.Links(t.Context(), ""); strings.Contains(fmt.Sprint(links), "local") || strings.Contains(fmt.Sprint(links), local) {
 		t.Errorf("the role is told of %+v", links)
 	}
 }
@@ -95,6 +103,10 @@ func TestTheDirectoryLiftsOnlyItsOwnSuspension(t *testing.T) {
 	r.refused(r.Accounts.Resume(t.Context(), id, "asked nicely"), "wrong_state")
 	appliancetest.Must(t, requested(id))
 	appliancetest.Must(t, r.Accounts.Decide(t.Context(), id, accounts.Revocation{Reason: "mistake", Decision: accounts.Denied}))
+	r.is(id, accounts.Suspended)
+	lockedOut := entry(9, "ann", "sn=New")
+	lockedOut.LockedOut = true
+	r.follow(lockedOut, "updated")
 	r.is(id, accounts.Suspended)
 	r.follow(entry(9, "ann"), "updated")
 	r.is(id, accounts.Pending)
@@ -150,7 +162,7 @@ func TestTooManySuspensionsWaitForAnOfficer(t *testing.T) {
 		t.Fatal("9 of 80 were not held, or nobody was told")
 	}
 	r.is(ids[0], accounts.Pending)
-	if r.leave(accounts.ShutDeleted); r.directory.Status().Held != 0 {
+	if r.leave(accounts.ShutDeleted); r.directory.Status().Held != 0 || len(r.Events(t, "alert.dismiss")) != 1 {
 		t.Error("a mended directory left the hold")
 	}
 	if r.leave(accounts.ShutDeleted, ids[:8]...).Held || !r.leave(accounts.ShutDeleted, ids[:9]...).Held {
@@ -226,5 +238,44 @@ func TestAFileCarriesItsRestrictions(t *testing.T) {
 		if r.importOne(bo, update); s.MustChangePassword() != temporary || s.SecondFactorDue.IsZero() == temporary || !r.subscriber(s.ID).MustChangePassword() {
 			t.Errorf("a temporary password or a demanded factor was lost: %+v", s)
 		}
+	}
+}
+
+func TestWhatADirectoryDemandsIsDemandedOnce(t *testing.T) {
+	r := newRig(t, passwords.Never)
+	p := r.Enrol(t, "ann")
+	appliancetest.Must(t, r.directory.Adopt(t.Context(), p.ID))
+	e := entry(1, "ann", "mail=ann@example.org")
+	e.Demands = accounts.Demands{NewPassword: true, SecondFactor: true}
+	if r.follow(e, "updated"); !r.subscriber(p.ID).MustChangePassword() || r.subscriber(p.ID).SecondFactorDue.IsZero() {
+		t.Fatal("a demand was dropped")
+	}
+	must(r.Binder.SetPassword(t.Context(), p.LogIn(t, authenticators.AAL2), hsm.Secret(secret)))
+	if r.follow(e, "present"); r.subscriber(p.ID).MustChangePassword() {
+		t.Error("the directory's mark outlived the change")
+	}
+}
+
+func TestAFileLiftsOnlyWhatItWouldShowAndBringsWhatItDemands(t *testing.T) {
+	r, update := newRig(t, passwords.Never), importer.Options{Update: true}
+	id, end := r.importOne(importer.Person{Username: "ann"}, importer.Options{}).ID, r.Now().Add(time.Hour)
+	r.importOne(importer.Person{Username: "ann", PasswordHash: oldHash, Until: end}, importer.Options{})
+	r.importOne(importer.Person{Username: "ann", Shut: accounts.ShutDeleted}, update)
+	r.importOne(importer.Person{Username: "ann", NotShut: []accounts.Shut{accounts.ShutDisabled, accounts.ShutMissing}}, update)
+	r.is(id, accounts.Suspended)
+	r.importOne(importer.Person{Username: "ann", NotShut: []accounts.Shut{accounts.ShutDeleted}}, update)
+	if r.is(id, accounts.Active); !r.subscriber(id).Source.Until.Equal(end) {
+		t.Error("the end date was lost")
+	}
+
+	session := must(r.try("ann", "old"))
+	r.importOne(importer.Person{Username: "ann", PasswordHash: "$5$two$oBXqFHOa3jHC0PIkjqms9zeaiK3BxYQczTv1oSc9ZlC", MustChangePassword: true}, update)
+	if e := r.subscriber(id).Password().Exposure; r.live(session) || !e.Compromised || e.OnlyWeak {
+		t.Errorf("a password that the source has reset is still trusted: %+v", e)
+	}
+
+	bo := importer.Person{Username: "bo", PasswordHash: oldHash, OTP: []string{"otpauth://totp/x?secret=GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ"}, MustAddFactor: true}
+	if r.subscriber(r.importOne(bo, importer.Options{}).ID).SecondFactorDue.IsZero() {
+		t.Error("the password alone opens services, although the source demands the code")
 	}
 }

@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyward/keyward/internal/accounts"
-	"github.com/keyward/keyward/internal/accounts/importer"
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/login/passwords"
 	"github.com/keyward/keyward/internal/notices/alerts"
@@ -85,9 +84,8 @@ func (d *Directory) Suspend(ctx context.Context, pass Leavers) (out Suspended, e
 func (d *Directory) Approve(ctx context.Context, count int) error {
 	d.suspending.Lock()
 	defer d.suspending.Unlock()
-	held := d.hold(Leavers{})
+	held := d.held // which changes only while suspending is held
 	if len(held.Leavers) != count || count == 0 {
-		d.hold(held)
 		return refusal.New(refusal.Conflict, "other_count", "%d suspensions wait for approval, not %d", len(held.Leavers), count)
 	}
 	d.recent = nil
@@ -95,7 +93,7 @@ func (d *Directory) Approve(ctx context.Context, count int) error {
 	if err := d.core.Audit.Record(ctx, event); err != nil {
 		return err
 	}
-	return errors.Join(d.suspend(ctx, held), alerts.DismissFailure(ctx, d.core, heldAlert))
+	return d.suspend(ctx, held)
 }
 
 // hold replaces those who wait for an officer.
@@ -136,7 +134,7 @@ func (d *Directory) leaver(tx *store.Tx, l Leaver, readAt time.Time) (*accounts.
 	} else if err != nil {
 		return nil, err
 	}
-	sourced, err := importer.Sourced(tx, s)
+	sourced, err := d.importer.Sourced(tx, s)
 	spared := s.State == accounts.Revoked || s.Source.Shut != "" || s.Source.ReadSince(readAt, d.core.Now()) ||
 		l.Why == accounts.ShutLockedOut && d.guessedHere(s)
 	if err != nil || !sourced || spared {
@@ -167,7 +165,7 @@ func (d *Directory) tooMany(ctx context.Context, more int) (bool, error) {
 	for after := ""; ; {
 		links, next, err := d.importer.Links(ctx, after)
 		for _, link := range links {
-			if link.Shut == "" && !link.Revoked {
+			if link.Open() {
 				open++
 			}
 		}
@@ -181,7 +179,11 @@ func (d *Directory) tooMany(ctx context.Context, more int) (bool, error) {
 
 // suspend ends any hold, since the pass has taken its place.
 func (d *Directory) suspend(ctx context.Context, pass Leavers) error {
-	d.hold(Leavers{})
+	if held := d.hold(Leavers{}); len(held.Leavers) > 0 {
+		if err := alerts.DismissFailure(ctx, d.core, heldAlert); err != nil {
+			return err
+		}
+	}
 	var group errgroup.Group
 	group.SetLimit(64) // side by side, so that they share syncs
 	for _, l := range pass.Leavers {

@@ -42,11 +42,11 @@ type Person struct {
 	Entry        string    `json:"entry,omitempty" doc:"The source's unchanging identifier for the person, such as an entryUUID."`
 	EntryCreated time.Time `json:"entry_created_at,omitzero" doc:"An entry that is younger than a subscriber is not theirs, whatever its name."`
 	// Shut and what follows are the restrictions that the source has.
-	Shut               accounts.Shut `json:"shut,omitempty" doc:"Why the source lets the person in no more: disabled, locked, locked_out, expired, deleted or unusable."`
-	Open               bool          `json:"open,omitempty" doc:"The source was seen not to have shut the account, so an update may open it again."`
-	Until              time.Time     `json:"until,omitzero" doc:"When the source will shut the account."`
-	MustChangePassword bool          `json:"must_change_password,omitempty" doc:"The password is temporary or has expired."`
-	MustAddFactor      bool          `json:"must_add_factor,omitempty" doc:"The source gives no access until the person has bound a second factor."`
+	Shut               accounts.Shut   `json:"shut,omitempty" doc:"Why the source lets the person in no more: disabled, locked, locked_out, expired, deleted, missing or unusable."`
+	NotShut            []accounts.Shut `json:"not_shut,omitempty" doc:"The reasons that the source was seen not to have. An update lifts no other."`
+	Until              time.Time       `json:"until,omitzero" doc:"When the source will shut the account."`
+	MustChangePassword bool            `json:"must_change_password,omitempty" doc:"The password is temporary or has expired."`
+	MustAddFactor      bool            `json:"must_add_factor,omitempty" doc:"The source gives no access without a second factor."`
 }
 
 // OnlySecondFactors reports whether the person lacks the password that stood beside their seeds or keys.
@@ -54,6 +54,11 @@ type Person struct {
 func (p Person) OnlySecondFactors() bool {
 	u2f := slices.ContainsFunc(p.Keys, func(key securitykeys.Exported) bool { return key.U2F })
 	return p.PasswordHash == "" && (len(p.OTP) > 0 || u2f || len(p.Keys) > 0 && p.MustAddFactor)
+}
+
+// Demands returns what the source wants done first.
+func (p Person) Demands() accounts.Demands {
+	return accounts.Demands{NewPassword: p.MustChangePassword, SecondFactor: p.MustAddFactor}
 }
 
 // Outcome is what became of one person.

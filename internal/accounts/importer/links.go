@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/internal/accounts"
@@ -12,19 +13,29 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
-// A Link is what a source is told of a subscriber who came from one.
+// A Link is what a source is told of a subscriber. Of one who was created here, that is only LocalName.
 type Link struct {
-	ID       string        `json:"id"`
-	Username string        `json:"username"`
-	Entry    string        `json:"entry,omitempty"`
-	Followed bool          `json:"followed,omitempty"`
-	Revoked  bool          `json:"revoked,omitempty"`
-	Shut     accounts.Shut `json:"shut,omitempty"`
-	Digest   string        `json:"digest,omitempty" doc:"Of the username and the directory's attributes. An entry with the same one need not be sent."`
+	ID        string        `json:"id,omitempty"`
+	Username  string        `json:"username,omitempty"`
+	Created   time.Time     `json:"created_at,omitzero"`
+	Entry     string        `json:"entry,omitempty"`
+	Followed  bool          `json:"followed,omitempty"`
+	Adoptable bool          `json:"adoptable,omitempty"`
+	Revoked   bool          `json:"revoked,omitempty"`
+	Shut      accounts.Shut `json:"shut,omitempty"`
+	Digest    string        `json:"digest,omitempty" doc:"Of what the directory supplies. An entry with the same one need not be sent."`
+	LocalName string        `json:"local_name,omitempty" doc:"A digest of the username, by which a namesake who leaves the directory is noticed."`
 }
 
-// Links reads a page of the subscribers, and returns those who came from a source.
-// Next is empty after the last page.
+// LocalName returns what a Link has for a username.
+func LocalName(username string) string {
+	return accounts.Digest(accounts.FoldUsername(username), nil, accounts.Demands{})
+}
+
+// Open reports whether the subscriber came from a source, which has not shut them.
+func (l Link) Open() bool { return l.ID != "" && l.Shut == "" && !l.Revoked }
+
+// Links reads a page of the subscribers. Next is empty after the last page.
 func (im *Importer) Links(ctx context.Context, after string) (links []Link, next string, err error) {
 	const pageSize = 500
 	page, err := im.accounts.List(ctx, after, pageSize)
@@ -38,17 +49,22 @@ func (im *Importer) Links(ctx context.Context, after string) (links []Link, next
 		links = []Link{}
 		for i := range page {
 			s := &page[i]
-			if sourced, err := Sourced(tx, s); err != nil {
+			sourced, err := im.Sourced(tx, s)
+			if err != nil {
 				return err
-			} else if !sourced {
+			}
+			if !sourced {
+				if s.MayLogIn() {
+					links = append(links, Link{LocalName: LocalName(s.Username)})
+				}
 				continue
 			}
 			link := Link{
 				ID: s.ID, Username: s.Username, Entry: s.Source.Entry, Followed: s.Source.Followed,
-				Revoked: s.State == accounts.Revoked, Shut: s.Source.Shut,
+				Revoked: s.State == accounts.Revoked, Shut: s.Source.Shut, Created: s.Created, Adoptable: s.Source.Adoptable(im.core.Now()),
 			}
 			if s.Source.Followed && !im.wantsPassword(s) {
-				link.Digest = accounts.Digest(s.Username, s.Supplied())
+				link.Digest = accounts.Digest(s.Username, s.Supplied(), s.Source.Demands)
 			}
 			links = append(links, link)
 		}
@@ -58,8 +74,8 @@ func (im *Importer) Links(ctx context.Context, after string) (links []Link, next
 }
 
 // Sourced reports whether a source has a say over a subscriber. None has over one who was created here.
-func Sourced(tx *store.Tx, s *accounts.Subscriber) (bool, error) {
-	if s.Purged || s.Source.Followed || s.Source.Adoptable {
+func (im *Importer) Sourced(tx *store.Tx, s *accounts.Subscriber) (bool, error) {
+	if s.Purged || s.Source.Followed || s.Source.Adoptable(im.core.Now()) {
 		return !s.Purged, nil
 	}
 	_, err := imports.Get(tx, s.ID)

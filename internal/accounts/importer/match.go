@@ -33,7 +33,7 @@ func (im *Importer) match(tx *store.Tx, a *arrival) (s *accounts.Subscriber, mar
 	switch {
 	case !imported && !a.follow():
 		err = conflict("the username belongs to a subscriber who was not imported")
-	case !byName, s.Source.Adoptable, a.Shut != "": // the last can only take away
+	case !byName, s.Source.Adoptable(im.core.Now()), a.Shut != "": // the last can only take away
 		err = nil
 	case !imported && !s.Source.Followed:
 		err = conflict("the username belongs to a subscriber who was created here: if they are this person, run keyward directory adopt")

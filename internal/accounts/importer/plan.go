@@ -9,6 +9,7 @@ import (
 
 	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
@@ -132,7 +133,7 @@ func (im *Importer) apply(ctx context.Context, tx *store.Tx, a *arrival, todo pl
 
 // insert stores a newcomer with every restriction that the source has.
 func (im *Importer) insert(ctx context.Context, tx *store.Tx, a *arrival, s *accounts.Subscriber) error {
-	s.Source = accounts.Source{Followed: a.follow(), ReadAt: a.ReadAt, Supplies: slices.Sorted(maps.Keys(a.Attributes)), Until: a.Until.UTC()}
+	s.Source = accounts.Source{Followed: a.follow(), ReadAt: a.ReadAt, Supplies: slices.Sorted(maps.Keys(a.Attributes)), Demands: a.Demands()}
 	if a.OnlySecondFactors() {
 		// Alone they must neither open a service nor choose the password.
 		s.Source.AwaitsPassword, s.Floor, s.SecondFactorDue = true, authenticators.AAL2, im.core.Now().UTC()
@@ -169,8 +170,12 @@ func (im *Importer) add(ctx context.Context, tx *store.Tx, a *arrival, todo plan
 		note("name_ids", party)
 	}
 	s.Source.AwaitsPassword = s.Source.AwaitsPassword && s.Password() == nil
-	if a.MustAddFactor {
-		im.demandFactor(s)
+	// What comes in brings its restrictions, even without an update.
+	if a.MustAddFactor && im.mayDemandFactor(a, s) {
+		s.SecondFactorDue = im.core.Now().UTC()
+	}
+	if !s.Source.Followed {
+		s.Source.Until = policy.Earlier(s.Source.Until, a.Until.UTC())
 	}
 	return errors.Join(imports.Put(tx, s.ID, todo.marks), im.core.Audit.Append(ctx, tx, event))
 }

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
+	"github.com/keyward/keyward/internal/login/kinds"
 	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
 )
@@ -25,6 +25,7 @@ type Difference struct {
 	// Until is nil if it stays, and points to the zero time for never.
 	Until              *time.Time `json:"until,omitempty"`
 	MustChangePassword bool       `json:"must_change_password,omitempty"`
+	PasswordReset      bool       `json:"password_reset,omitempty" doc:"The source has a temporary one in its place, so this one is taken for leaked."`
 	MustAddFactor      bool       `json:"must_add_factor,omitempty"`
 	Adopted            bool       `json:"adopted,omitempty" doc:"The subscriber begins to follow the directory."`
 	DirectoryPassword  bool       `json:"directory_password,omitempty" doc:"The directory's password begins to count."`
@@ -74,29 +75,27 @@ func (im *Importer) compare(a *arrival, todo plan) (d Difference) {
 	_, values := s.Attributes.After(a.replacing(s), im.same)
 	d.Added, d.Removed = values.Added, values.Removed
 
-	// A row that says nothing of restrictions lifts none, but for having been missing.
-	d.Opened = s.Source.Shut != "" && (a.Open || s.Source.Shut == accounts.ShutDeleted)
-	if until := a.Until.UTC(); !until.Equal(s.Source.Until) && (a.Open || !until.IsZero()) {
+	// A row lifts only what it would show.
+	d.Opened = slices.Contains(a.NotShut, s.Source.Shut)
+	if until := a.Until.UTC(); !until.Equal(s.Source.Until) && (!until.IsZero() || slices.Contains(a.NotShut, accounts.ShutExpired)) {
 		d.Until, d.Opened = &until, d.Opened || s.Source.Shut == accounts.ShutExpired
 	}
-	d.MustChangePassword = a.MustChangePassword && !s.MustChangePassword() && a.hasPasswordOf(s, todo.marks)
-	hasFactor := slices.ContainsFunc(a.items, func(it *item) bool { return it.Kind().Possession() && !it.among(todo.marks) })
-	d.MustAddFactor = (a.MustAddFactor || hasFactor && todo.left != nil) && im.mayDemandFactor(s)
-
-	d.Adopted = a.follow() && !s.Source.Followed
+	isNew := func(kind func(kinds.Kind) bool) bool {
+		return slices.ContainsFunc(a.items, func(it *item) bool { return kind(it.Kind()) && !it.among(todo.marks) })
+	}
 	followed := *s
 	followed.Source.Followed = a.follow()
+	if a.MustChangePassword && !s.Source.Demands.NewPassword && s.Password() != nil && !im.passwords.InDirectory(&followed) {
+		d.PasswordReset = isNew(kinds.Kind.Knowledge)
+		d.MustChangePassword = d.PasswordReset || !s.MustChangePassword()
+	}
+	tooLate := todo.left != nil && isNew(kinds.Kind.Possession) &&
+		!slices.ContainsFunc(s.InForce(im.core.Now()), func(a *accounts.Authenticator) bool { return a.Kind().Possession() })
+	d.MustAddFactor = (a.MustAddFactor && !s.Source.Demands.SecondFactor || tooLate) && im.mayDemandFactor(a, &followed)
+
+	d.Adopted = a.follow() && !s.Source.Followed
 	d.DirectoryPassword = im.wantsPassword(&followed)
 	return d
-}
-
-// hasPasswordOf reports whether the row's password is still the subscriber's.
-func (a *arrival) hasPasswordOf(s *accounts.Subscriber, marks [][]byte) bool {
-	return s.Password() != nil &&
-		slices.ContainsFunc(a.items, func(it *item) bool { return it.Method == authenticators.Password && it.among(marks) }) &&
-		!slices.ContainsFunc(s.Authenticators, func(old accounts.Authenticator) bool {
-			return old.Method == authenticators.Password && old.State == accounts.Revoked
-		})
 }
 
 // update takes every restriction, and as much of the rest as it can: a name or an
@@ -110,6 +109,7 @@ func (im *Importer) update(ctx context.Context, tx *store.Tx, a *arrival, todo p
 		r.Reason = reasons(left)
 		return false, nil
 	}
+	replace := a.replacing(s)
 	if a.Shut == "" {
 		if changed, err = im.link(ctx, tx, a, s); err != nil {
 			return false, err
@@ -123,7 +123,7 @@ func (im *Importer) update(ctx context.Context, tx *store.Tx, a *arrival, todo p
 		}
 	}
 	if len(d.Added)+len(d.Removed) > 0 {
-		kept, err := im.supply(ctx, tx, a, s, &d)
+		kept, err := im.supply(ctx, tx, s, replace, &d)
 		if err != nil {
 			return false, err
 		}
@@ -146,25 +146,27 @@ func reasons(errs []error) string {
 	return ""
 }
 
-// link notes which entry a subscriber is, and which attributes it supplies.
+// link notes which entry a subscriber is, which attributes it supplies and what it demands.
 func (im *Importer) link(ctx context.Context, tx *store.Tx, a *arrival, s *accounts.Subscriber) (changed bool, err error) {
 	if (a.Entry != "" && !a.isEntryOf(s)) || a.follow() && !s.Source.Followed {
 		s.Source.Followed, changed = a.follow(), true
 		err = errors.Join(im.accounts.Link(tx, s, a.Entry), im.accounts.Record(ctx, tx, s, accounts.Change{Kind: "subscriber.link"}))
 	}
-	supplies := slices.Concat(s.Source.Supplies, slices.Collect(maps.Keys(a.Attributes)))
+	supplies := slices.Collect(maps.Keys(a.Attributes))
+	if !a.Whole {
+		supplies = append(supplies, s.Source.Supplies...)
+	}
 	slices.Sort(supplies)
 	if supplies = slices.Compact(supplies); len(supplies) > maxSupplies {
 		return false, conflict("the source has supplied more than %d attributes", maxSupplies)
 	}
-	changed = changed || len(supplies) > len(s.Source.Supplies)
-	s.Source.Supplies = supplies
+	changed = changed || !slices.Equal(supplies, s.Source.Supplies) || a.Demands() != s.Source.Demands
+	s.Source.Supplies, s.Source.Demands = supplies, a.Demands()
 	return changed, err
 }
 
 // supply leaves the subscriber's addresses as they are if a new one is refused, and returns that refusal.
-func (im *Importer) supply(ctx context.Context, tx *store.Tx, a *arrival, s *accounts.Subscriber, d *Difference) (kept, err error) {
-	replace := a.replacing(s)
+func (im *Importer) supply(ctx context.Context, tx *store.Tx, s *accounts.Subscriber, replace accounts.Attributes, d *Difference) (kept, err error) {
 	after, values := s.Attributes.After(replace, im.same)
 	if err = im.accounts.Supply(ctx, tx, s, after); refusal.Code(err) != "" {
 		kept = conflict("mail stays as it was: %s", err)
@@ -197,13 +199,16 @@ func (im *Importer) restrict(ctx context.Context, tx *store.Tx, s *accounts.Subs
 	if d.Opened {
 		errs = append(errs, im.accounts.OpenBySource(ctx, tx, s))
 	}
-	if d.MustChangePassword {
+	if d.PasswordReset {
+		s.SessionEpoch++
+		errs = append(errs, im.accounts.Distrust(ctx, tx, s, "reset at the source"))
+	} else if d.MustChangePassword {
 		a := s.Password()
 		a.Exposure.Compromised, a.Exposure.OnlyWeak = true, true
 		record(accounts.Change{Kind: "authenticator.compromise", Cause: "temporary", Authenticator: a})
 	}
 	if d.MustAddFactor {
-		im.demandFactor(s)
+		s.SecondFactorDue = im.core.Now().UTC()
 		record(accounts.Change{Kind: "subscriber.demand_factor"})
 	}
 	if im.wantsPassword(s) {
@@ -212,13 +217,7 @@ func (im *Importer) restrict(ctx context.Context, tx *store.Tx, s *accounts.Subs
 	return errors.Join(errs...)
 }
 
-func (im *Importer) mayDemandFactor(s *accounts.Subscriber) bool {
-	has := slices.ContainsFunc(s.InForce(im.core.Now()), func(a *accounts.Authenticator) bool { return a.Kind().Possession() })
-	return !has && (s.SecondFactorDue.IsZero() || s.SecondFactorDue.After(im.core.Now()))
-}
-
-func (im *Importer) demandFactor(s *accounts.Subscriber) {
-	if im.mayDemandFactor(s) {
-		s.SecondFactorDue = im.core.Now().UTC()
-	}
+// mayDemandFactor is false where the directory checks the password, and so has its own demand met.
+func (im *Importer) mayDemandFactor(a *arrival, s *accounts.Subscriber) bool {
+	return (s.SecondFactorDue.IsZero() || s.SecondFactorDue.After(im.core.Now())) && (!a.follow() || !im.passwords.InDirectory(s))
 }

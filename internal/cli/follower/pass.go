@@ -29,7 +29,7 @@ type Change struct {
 	importer.Difference
 }
 
-// Links visits all subscribers who came from a source, and returns the daemon's time before it read the first.
+// Links visits what a source is told of each subscriber, and returns the daemon's time before it read the first.
 func Links(ctx context.Context, daemon *admin.Client, visit func(importer.Link) error) (began time.Time, err error) {
 	for after, more := "", true; more; more = after != "" {
 		page, err := daemon.Links(ctx, admin.Page{After: after})
@@ -72,6 +72,7 @@ func (f *Follower) pass(ctx context.Context, dryRun bool) (out Outcome, err erro
 	if err != nil {
 		return out, err
 	}
+	todo.nameSpared(suspended.Leavers)
 	if suspended.Held {
 		out.Held = len(suspended.Leavers)
 	}

@@ -178,7 +178,7 @@ func (p *pass) person(e ldapentry.Entry) (importer.Person, error) {
 	if err != nil {
 		return person, fmt.Errorf("%w: correct that, or see people.ignore_marks", err)
 	}
-	person.Shut = standing.Shut
+	person.Shut, person.MustChangePassword, person.MustAddFactor = standing.Shut, standing.MustChangePassword, standing.HasSecondFactor
 	var dropped []error
 	person.Attributes, dropped = p.d.carry(e, username, p.groups.Of(e))
 	if len(dropped) > 0 {

@@ -24,13 +24,13 @@ func TestFreeIPATokensFindTheirOwners(t *testing.T) {
 	hotp := strings.NewReplacer("ipatokenTOTPtimeStep: 60", "ipatokenHOTPcounter: 9", "ipatokenTOTP", "ipatokenHOTP").Replace(ipaToken)
 	const config = "\ndn: cn=ipaConfig,dc=x\nobjectClass: ipaGuiConfig\nipaUserAuthType: otp\n"
 	check(t, []example{
-		{text: freeIPA, want: "ann password totp/SHA256/8/60 | passed 1"},
+		{text: freeIPA, want: "ann password totp/SHA256/8/60 must-add | passed 1"},
 		{text: hotp + ipaToken + "\n" + annEntry, want: "ann password totp/SHA256/8/60 hotp/SHA256/8/9 | passed 2"},
 		{text: freeIPA + "ipatokenDisabled: TRUE", want: noFactor + " | passed 1"},
 		{text: freeIPA + "ipatokenNotAfter: 20200101000000Z", want: noFactor + " | passed 1"},
 		{text: freeIPA + "ipatokenNotBefore: 29990101000000Z", want: noFactor + " | passed 1"},
 		{text: freeIPA + "ipatokenDisabled:: ?", want: noFactor + " | passed 1"},
-		{text: freeIPA + hotp + "ipatokenDisabled: TRUE", want: "ann password totp/SHA256/8/60 (not carried over: a disabled token) | passed 2"},
+		{text: freeIPA + hotp + "ipatokenDisabled: TRUE", want: "ann password totp/SHA256/8/60 must-add (not carried over: a disabled token) | passed 2"},
 		{text: freeIPA + "ipatokenTOTPclockOffset: -90", want: "ann password totp… (not carried over: the offset…) | passed 1"},
 		{text: annEntry + "ipaUserAuthType: otp", want: noFactor},
 		{text: annEntry + config, want: noFactor + " | passed 1"},
@@ -44,7 +44,7 @@ func TestOpenLDAPEntries(t *testing.T) {
 	const policy = "\ndn: cn=p,dc=x\nobjectClass: person\nobjectClass: pwdPolicy\npwdMaxAge: 86400\n"
 	const uuid = "00000000-0000-4000-8000-00000000000a"
 	check(t, []example{
-		{text: slapdOTP, want: "ann password hotp/SHA256/8/5 | passed 1"},
+		{text: slapdOTP, want: "ann password hotp/SHA256/8/5 must-add | passed 1"},
 		{text: annEntry + "oathTOTPToken: cn=elsewhere", want: noFactor},
 		{text: strings.Replace(slapdOTP, "549.2.9", "549.2.8", 1), want: noFactor + " | passed 1"},
 		{text: annEntry + "oathSecret: " + rawSeed, want: "ann skipped: its oathSecret looks like a secret…"},

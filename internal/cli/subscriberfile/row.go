@@ -26,6 +26,8 @@ type row struct {
 	names map[string][]string
 	// directory holds the values that mean something to an LDAP directory.
 	directory ldapentry.Entry
+	// has names the marks that the row has a column for, even an empty one.
+	has       []string
 	notPerson bool
 	// misaligned is true if its cells may stand under the wrong columns, so that it must suspend nobody.
 	misaligned bool
@@ -52,6 +54,9 @@ func (r *row) set(name, value string) bool {
 	if c.attribute != "" {
 		r.file.Supplies[c.attribute] = []string{}
 		r.addAttribute(c.attribute, value)
+	}
+	if c.mark || c.directory != "" {
+		r.has = append(r.has, cmp.Or(c.field, c.directory))
 	}
 	if c.field != "" && isCollection(value) {
 		r.fail(fmt.Errorf("PowerShell wrote the name of a type in place of its %s: join the values with -join", name))
@@ -171,7 +176,7 @@ func (r *row) entry(line int) Entry {
 	r.readNameIDs()
 	r.readMarks()
 	r.readDirectory()
-	r.Open = r.tellsStanding()
+	r.NotShut = r.ruledOut()
 	e := Entry{Line: line, Person: r.Person, Remarks: r.Remarks}
 	if named && e.Shut != "" && !r.misaligned {
 		return e.onlyShut()

@@ -68,19 +68,33 @@ func (r *row) readDirectory() {
 	if !standing.HasSecondFactor {
 		return
 	}
-	r.Factor = cmp.Or(r.Factor, "the directory demands a code or a card")
+	r.Factor, r.MustAddFactor = cmp.Or(r.Factor, "the directory demands a code or a card"), true
 	ways := r.directory.Values("ipaUserAuthType")
 	if len(ways) > 0 && !slices.ContainsFunc(ways, func(way string) bool { return strings.EqualFold(way, "otp") }) {
 		r.dropPassword("its ipaUserAuthType does not accept it")
 	}
 }
 
-// tellsStanding reports whether the row would show it if the account were shut.
-// An LDAP search has the locks only if it has the other operational attributes.
-func (r *row) tellsStanding() bool {
-	has := func(field string) bool { return r.fields[field] != nil }
-	return slices.ContainsFunc([]string{"enabled", "disabled", "locked", "status"}, has) || r.directory.Value("userAccountControl") != "" ||
-		r.file.Whole && r.directory.Value("entryUUID")+r.directory.Value("nsUniqueId") != ""
+// ruledOut returns the reasons for being shut that the row would show. An LDAP
+// search has the locks only if it has the other operational attributes.
+func (r *row) ruledOut() (reasons []accounts.Shut) {
+	whole := r.file.Whole && r.directory.Value("entryUUID")+r.directory.Value("nsUniqueId")+r.directory.Value("userAccountControl") != ""
+	for _, reason := range []struct {
+		why   accounts.Shut
+		marks string
+	}{
+		{accounts.ShutDisabled, "enabled disabled status userAccountControl"},
+		{accounts.ShutLocked, "locked locked_until status"},
+		{accounts.ShutLockedOut, "locked_out locked_until status lockoutTime"},
+		{accounts.ShutExpired, "expires AccountExpirationDate accountExpires"},
+		{accounts.ShutDeleted, "deleted status"},
+		{accounts.ShutUnusable, ""},
+	} {
+		if whole || slices.ContainsFunc(strings.Fields(reason.marks), func(mark string) bool { return slices.Contains(r.has, mark) }) {
+			reasons = append(reasons, reason.why)
+		}
+	}
+	return reasons
 }
 
 // readMarks reads the columns of applications and hosted providers.

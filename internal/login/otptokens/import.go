@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"strconv"
 
 	"github.com/keyward/keyward/internal/audit"
@@ -122,7 +123,7 @@ func (inv *Inventory) judge(tx *store.Tx, tokens []otpseed.Token, fresh []Record
 		case old.Params != r.Params || old.MultiFactor != r.MultiFactor:
 			result.Reason = "the inventory has this token with other parameters, and it is assigned or was used"
 			if old.unused() {
-				result.Outcome, result.Reason = Imported, ""
+				result.Outcome, result.Reason = Imported, "its parameters replace those of an earlier import: "+old.parameters()
 			}
 		default:
 			result.Outcome = Present
@@ -133,6 +134,17 @@ func (inv *Inventory) judge(tx *store.Tx, tokens []otpseed.Token, fresh []Record
 		results[i], seen[key] = result, true
 	}
 	return results, nil
+}
+
+func (r Record) parameters() string {
+	text := fmt.Sprintf("%s, %s, %d digits", r.Params.Kind, r.Params.Algorithm, r.Params.Digits)
+	if r.Params.Period > 0 {
+		text += fmt.Sprintf(", %d s", r.Params.Period)
+	}
+	if r.MultiFactor {
+		text += ", multi-factor"
+	}
+	return text
 }
 
 // unused reports whether a mistake in the token's parameters can still be

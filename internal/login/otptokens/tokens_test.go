@@ -79,7 +79,7 @@ func TestImportingTwiceChangesNothing(t *testing.T) {
 	r.imports(otptokens.Batch{Tokens: []otpseed.Token{eight}, DryRun: true}, "K1 imported")
 	r.ends("no token in the inventory")(r.Show(ctx, "K1"))
 	r.imports(batch(eight, rfcToken("k 1"), rfcToken("")), "{K1 imported  false false} {k 1 skipped an earlier entry has the same serial false false} { skipped it has no serial")
-	r.imports(batch(rfcToken("K1")), "imported") // a correction, while it is unused
+	r.imports(batch(rfcToken("K1")), "imported its parameters replace those of an earlier import: hotp, SHA1, 8 digits") // a correction, while it is unused
 	r.imports(batch(other), "another seed")
 	r.ends("assigned")(r.Assign(ctx, "k1", ann.ID))
 	r.imports(batch(eight), "other parameters")
