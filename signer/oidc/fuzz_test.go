@@ -1,6 +1,8 @@
 package oidc_test
 
 import (
+	"net/url"
+	"strings"
 	"testing"
 	"time"
 
@@ -38,10 +40,37 @@ func FuzzCall(f *testing.F) {
 		if _, err := p.CheckTokenProof(call, now); err == nil && proof != "" {
 			t.Error("an unsigned DPoP proof was accepted")
 		}
-		if redemption, err := oidc.ReadRedemption(call); err == nil {
+		_, _ = oidc.ReadRevocation(call)
+		if redemption, err := oidc.ReadTokenRequest(call); err == nil {
 			if _, err := p.CheckAssertion(redemption, nil, now); err == nil {
 				t.Error("a client without keys was authenticated by an assertion")
 			}
+		}
+	})
+}
+
+func FuzzNativeRedirect(f *testing.F) {
+	f.Add("http://127.0.0.1:50123/cb")
+	f.Add("http://127.0.0.1:1@other.example.org/cb")
+	f.Fuzz(func(t *testing.T, uri string) {
+		if !(oidc.Client{RedirectURIs: []string{"http://127.0.0.1/cb"}, Public: true}).Redirects(uri) {
+			return
+		}
+		if u, err := url.Parse(uri); err != nil || u.Hostname() != "127.0.0.1" || u.RequestURI() != "/cb" || u.User != nil {
+			t.Errorf("a code would go to %q", uri)
+		}
+	})
+}
+
+func FuzzLogout(f *testing.F) {
+	const registered = "https://app.example.org/bye"
+	f.Add("client_id=app&state=a%26b&post_logout_redirect_uri=" + registered)
+	f.Add("id_token_hint=eyJhbGciOiJFUzI1NiJ9.eyJzaWQiOiJzIn0.AAAA")
+	f.Fuzz(func(t *testing.T, raw string) {
+		request, _ := oidc.Provider{}.ReadLogout(raw, nil)
+		onward, _ := request.Onward(oidc.Client{RedirectURIs: []string{registered}})
+		if address, _, _ := strings.Cut(onward, "?state="); request.Session != "" || address != "" && address != registered {
+			t.Errorf("the session is %q, and the browser would go to %q", request.Session, onward)
 		}
 	})
 }

@@ -17,6 +17,13 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
+)
+
+// The typ of each token keeps one from passing for the other.
+const (
+	idTokenType     = "JWT"
+	logoutTokenType = "logout+jwt"
 )
 
 // An Algorithm signs ID tokens.
@@ -57,6 +64,8 @@ const (
 type IDToken struct {
 	Person
 	ID, Audience, Nonce string
+	// Session is the sid, which is left out if it is empty.
+	Session string
 	// Class is the acr, and Methods the amr.
 	Class                            string
 	Methods                          []string
@@ -67,18 +76,7 @@ type IDToken struct {
 
 // Sign returns an ID token as a compact JWS.
 func (p Provider) Sign(key crypto.Signer, algorithm Algorithm, t IDToken) (string, error) {
-	if !slices.Contains(AlgorithmsFor(key.Public()), algorithm) {
-		return "", fmt.Errorf("the key cannot sign with %s", algorithm)
-	}
-	hash := crypto.SHA256
-	if algorithm == ES384 {
-		hash = crypto.SHA384
-	}
-	id, err := thumbprint(key.Public())
-	if err != nil {
-		return "", err
-	}
-	c := t.claims()
+	c, hash := t.claims(), algorithm.hash()
 	set(c, "iss", p.Issuer)
 	set(c, "aud", t.Audience)
 	set(c, "jti", t.ID)
@@ -91,16 +89,52 @@ func (p Provider) Sign(key crypto.Signer, algorithm Algorithm, t IDToken) (strin
 	if t.Nonce != "" {
 		set(c, "nonce", t.Nonce)
 	}
+	if t.Session != "" {
+		set(c, "sid", t.Session)
+	}
+	return c.sign(key, algorithm, idTokenType)
+}
+
+func (a Algorithm) hash() crypto.Hash {
+	if a == ES384 {
+		return crypto.SHA384
+	}
+	return crypto.SHA256
+}
+
+func (c claims) sign(key crypto.Signer, algorithm Algorithm, tokenType string) (string, error) {
+	if !slices.Contains(AlgorithmsFor(key.Public()), algorithm) {
+		return "", fmt.Errorf("the key cannot sign with %s", algorithm)
+	}
+	id, err := thumbprint(key.Public())
+	if err != nil {
+		return "", err
+	}
 	payload, err := json.Marshal(c)
 	if err != nil {
 		return "", err
 	}
-	input := encode(fmt.Appendf(nil, `{"alg":%q,"kid":%q,"typ":"JWT"}`, algorithm, id)) + "." + encode(payload)
-	signature, err := signDigest(key, algorithm, hash, digest(hash, input))
+	input := encode(fmt.Appendf(nil, `{"alg":%q,"kid":%q,"typ":%q}`, algorithm, id, tokenType)) + "." + encode(payload)
+	signature, err := signDigest(key, algorithm, algorithm.hash(), digest(algorithm.hash(), input))
 	if err != nil {
 		return "", err
 	}
 	return input + "." + encode(signature), nil
+}
+
+type hintClaims struct {
+	jwt.Claims
+	Session string `json:"sid"`
+}
+
+// verifyHint reads one of our own ID tokens. It takes an expired one too, as Core 3.1.2.2 advises.
+func verifyHint(hint string, keys []crypto.PublicKey) (c hintClaims, _ *Error) {
+	token, err := jwt.ParseSigned(hint, clientAlgorithms())
+	if err != nil || token.Headers[0].ExtraHeaders[jose.HeaderType] == logoutTokenType ||
+		!slices.ContainsFunc(keys, func(key crypto.PublicKey) bool { return token.Claims(key, &c) == nil }) {
+		return c, fail(InvalidRequest, "id_token_hint is not signed by a key of this provider")
+	}
+	return c, nil
 }
 
 func digest(hash crypto.Hash, text string) []byte {

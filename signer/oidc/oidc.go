@@ -19,10 +19,13 @@ const maxMessage = 16 << 10
 type Provider struct{ Issuer string }
 
 const (
-	authorizePath = "/oidc/authorize"
-	tokenPath     = "/oidc/token" //nolint:gosec // a path, not a credential
-	userInfoPath  = "/oidc/userinfo"
-	keysPath      = "/oidc/jwks"
+	authorizePath  = "/oidc/authorize"
+	tokenPath      = "/oidc/token" //nolint:gosec // a path, not a credential
+	userInfoPath   = "/oidc/userinfo"
+	keysPath       = "/oidc/jwks"
+	revokePath     = "/oidc/revoke"
+	introspectPath = "/oidc/introspect"
+	logoutPath     = "/oidc/logout"
 )
 
 func (p Provider) endpoint(path string) string { return strings.TrimSuffix(p.Issuer, "/") + path }
@@ -43,6 +46,7 @@ const (
 	LoginRequired           Code = "login_required"
 	RequestNotSupported     Code = "request_not_supported"
 	RequestURINotSupported  Code = "request_uri_not_supported"
+	UnauthorizedClient      Code = "unauthorized_client"
 	UnmetRequirements       Code = "unmet_authentication_requirements"
 	UnsupportedGrantType    Code = "unsupported_grant_type"
 	UnsupportedResponseType Code = "unsupported_response_type"

@@ -12,8 +12,8 @@ type Person struct {
 	// Attributes go out as arrays, except that a standard claim which is a
 	// string takes the first value. One with a Reserved name is left out.
 	Attributes map[string][]string
-	// EmailVerified is stated only if it is true and there is an email claim.
-	EmailVerified bool
+	// EmailVerified is stated beside an email claim if it is true, or if StateUnverified is.
+	EmailVerified, StateUnverified bool
 }
 
 // Reserved reports whether a claim's name has a meaning that no attribute may take.
@@ -45,8 +45,8 @@ func (p Person) claims() claims {
 			set(c, name, values)
 		}
 	}
-	if p.EmailVerified && c["email"] != nil {
-		set(c, "email_verified", true)
+	if (p.EmailVerified || p.StateUnverified) && c["email"] != nil {
+		set(c, "email_verified", p.EmailVerified)
 	}
 	set(c, "sub", p.Subject)
 	return c

@@ -1,6 +1,7 @@
 package oidc
 
 import (
+	"cmp"
 	"crypto/x509"
 	"net/url"
 	"slices"
@@ -33,7 +34,9 @@ func (p Provider) CheckAssertion(r Redemption, keys []Key, now time.Time) (OneTi
 		return OneTime{}, fail(InvalidClient, "client authentication failed")
 	}
 	// An assertion that is also addressed to another server could be that server's replay.
-	foreign := func(audience string) bool { return audience != p.Issuer && audience != p.endpoint(tokenPath) }
+	foreign := func(audience string) bool {
+		return audience != p.Issuer && audience != p.endpoint(tokenPath) && audience != p.endpoint(cmp.Or(r.path, tokenPath))
+	}
 	switch expiry := claims.Expiry.Time(); {
 	case claims.Issuer != r.ClientID || claims.Subject != r.ClientID:
 		return OneTime{}, fail(InvalidClient, "the assertion's iss and sub must be the client ID")

@@ -32,6 +32,20 @@ type Offer struct {
 	Keys []crypto.PublicKey
 	// Classes are the values of acr. Scopes and Claims are those of attributes.
 	Classes, Scopes, Claims []string
+	// Sessions adds public clients, refresh tokens, revocation, introspection and logout.
+	Sessions bool
+}
+
+type sessionMetadata struct {
+	Revocation              string                    `json:"revocation_endpoint"`
+	RevocationMethods       []string                  `json:"revocation_endpoint_auth_methods_supported"`
+	RevocationAlgorithms    []jose.SignatureAlgorithm `json:"revocation_endpoint_auth_signing_alg_values_supported"`
+	Introspection           string                    `json:"introspection_endpoint"`
+	IntrospectionMethods    []string                  `json:"introspection_endpoint_auth_methods_supported"`
+	IntrospectionAlgorithms []jose.SignatureAlgorithm `json:"introspection_endpoint_auth_signing_alg_values_supported"`
+	Logout                  string                    `json:"end_session_endpoint"`
+	BackChannel             bool                      `json:"backchannel_logout_supported"`
+	BackChannelSession      bool                      `json:"backchannel_logout_session_supported"`
 }
 
 // Discovery returns the provider's configuration document.
@@ -41,6 +55,17 @@ func (p Provider) Discovery(offer Offer) ([]byte, error) {
 		signing = append(signing, AlgorithmsFor(key)...)
 	}
 	slices.Sort(signing)
+	grants, methods := []string{"authorization_code"}, []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}
+	var sessions *sessionMetadata
+	if offer.Sessions {
+		confidential := methods
+		grants, methods = append(grants, "refresh_token"), slices.Concat(methods, []string{"none"})
+		sessions = &sessionMetadata{
+			Revocation: p.endpoint(revokePath), RevocationMethods: methods, RevocationAlgorithms: clientAlgorithms(),
+			Introspection: p.endpoint(introspectPath), IntrospectionMethods: confidential, IntrospectionAlgorithms: clientAlgorithms(),
+			Logout: p.endpoint(logoutPath), BackChannel: true, BackChannelSession: true,
+		}
+	}
 	return json.Marshal(struct {
 		Issuer              string                    `json:"issuer"`
 		Authorization       string                    `json:"authorization_endpoint"`
@@ -66,7 +91,9 @@ func (p Provider) Discovery(offer Offer) ([]byte, error) {
 		RequestParameter    bool                      `json:"request_parameter_supported"`
 		RequestURIParameter bool                      `json:"request_uri_parameter_supported"`
 		IssuerParameter     bool                      `json:"authorization_response_iss_parameter_supported"`
+		*sessionMetadata
 	}{
+		sessionMetadata:     sessions,
 		Issuer:              p.Issuer,
 		Authorization:       p.endpoint(authorizePath),
 		Token:               p.endpoint(tokenPath),
@@ -77,14 +104,14 @@ func (p Provider) Discovery(offer Offer) ([]byte, error) {
 		Classes:             offer.Classes,
 		ResponseTypes:       []string{"code"},
 		ResponseModes:       []string{"query", "form_post"},
-		GrantTypes:          []string{"authorization_code"},
+		GrantTypes:          grants,
 		SubjectTypes:        []string{"pairwise"},
 		Prompts:             prompts(),
 		ChallengeMethods:    []string{"S256"},
 		Signing:             slices.Compact(signing),
 		KeyAlgorithms:       append(keyAlgorithmsFor(new(rsa.PublicKey)), keyAlgorithmsFor(nil)...),
 		Ciphers:             []Cipher{A256GCM, A128GCM, A256CBC, A128CBC},
-		ClientMethods:       []string{"client_secret_basic", "client_secret_post", "private_key_jwt"},
+		ClientMethods:       methods,
 		AssertionAlgorithms: clientAlgorithms(),
 		ProofAlgorithms:     clientAlgorithms(),
 		ClaimsParameter:     true,

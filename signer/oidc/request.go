@@ -10,11 +10,13 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/go-jose/go-jose/v4/jwt"
+	"unicode"
 )
 
-const maxNonce = 512
+const (
+	maxNonce     = 512
+	maxLoginHint = 256
+)
 
 // A Message is an authentication request that has not been checked.
 type Message struct{ form url.Values }
@@ -45,6 +47,8 @@ type Request struct {
 	Thumbprint string
 	// Subject, if set, is the only sub that the answer may have.
 	Subject string
+	// LoginHint is the client's guess at the username. It proves nothing.
+	LoginHint string
 	// Classes are values of acr, the preferred first.
 	Classes          []string
 	ClassesEssential bool
@@ -60,12 +64,17 @@ type Asked struct {
 	Essential bool
 }
 
+// CheckRequest is that of a confidential Client which must use PKCE.
+func CheckRequest(m Message, redirectURIs []string, keys []crypto.PublicKey) (Request, error) {
+	return Client{RedirectURIs: redirectURIs}.CheckRequest(m, keys)
+}
+
 // CheckRequest returns an error only if the client must not be told of it,
 // because the redirect URI is not one of its own. The provider's keys verify an
 // id_token_hint.
-func CheckRequest(m Message, redirectURIs []string, keys []crypto.PublicKey) (Request, error) {
+func (c Client) CheckRequest(m Message, keys []crypto.PublicKey) (Request, error) {
 	form := m.form
-	if !slices.Contains(redirectURIs, form.Get("redirect_uri")) {
+	if !c.Redirects(form.Get("redirect_uri")) {
 		return Request{}, fail(InvalidRequest, "redirect_uri is missing, or is not exactly one that the client registered")
 	}
 	r := Request{
@@ -73,17 +82,19 @@ func CheckRequest(m Message, redirectURIs []string, keys []crypto.PublicKey) (Re
 		Scopes: strings.Fields(form.Get("scope")), Classes: strings.Fields(form.Get("acr_values")),
 		Nonce: form.Get("nonce"), Challenge: form.Get("code_challenge"), Thumbprint: form.Get("dpop_jkt"),
 	}
-	return r.complete(form, keys), nil
-}
-
-func (r *Request) complete(form url.Values, keys []crypto.PublicKey) Request {
-	if failure := cmp.Or(r.checkFlow(form), r.readPrompt(form), r.readClaims(form.Get("claims")), r.readHint(form.Get("id_token_hint"), keys)); failure != nil {
-		return Request{Reply: r.Reply, Failure: failure}
+	// A hint that no form could hold is dropped, since it is only a hint.
+	if hint := form.Get("login_hint"); len(hint) <= maxLoginHint && !strings.ContainsFunc(hint, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		r.LoginHint = hint
 	}
-	return *r
+	failure := cmp.Or(r.checkFlow(form, c), r.readPrompt(form), r.readClaims(form.Get("claims")), r.readHint(form.Get("id_token_hint"), keys))
+	if failure != nil {
+		return Request{Reply: r.Reply, Failure: failure}, nil
+	}
+	return r, nil
 }
 
-func (r *Request) checkFlow(form url.Values) *Error {
+func (r *Request) checkFlow(form url.Values, c Client) *Error {
+	withoutPKCE := c.PKCEOptional && !c.Public && r.Challenge+form.Get("code_challenge_method") == ""
 	switch {
 	case form.Get("request") != "":
 		return fail(RequestNotSupported, "send the parameters themselves, not a request object")
@@ -97,8 +108,8 @@ func (r *Request) checkFlow(form url.Values) *Error {
 		return fail(InvalidRequest, "response_mode must be query or form_post")
 	case !slices.Contains(r.Scopes, "openid"):
 		return fail(InvalidScope, "scope must include openid")
-	case form.Get("code_challenge_method") != "S256" || !isHash(r.Challenge):
-		return fail(InvalidRequest, "PKCE is required: send code_challenge_method=S256 and a code_challenge of 43 base64url characters")
+	case !withoutPKCE && (form.Get("code_challenge_method") != "S256" || !isHash(r.Challenge)):
+		return fail(InvalidRequest, "PKCE is required, or was begun: send code_challenge_method=S256 and a code_challenge of 43 base64url characters")
 	case r.Thumbprint != "" && !isHash(r.Thumbprint):
 		return fail(InvalidRequest, "dpop_jkt is not a SHA-256 thumbprint in base64url")
 	case len(r.Nonce) > maxNonce:
@@ -182,15 +193,13 @@ func (r *Request) readClaims(text string) *Error {
 	return nil
 }
 
-// readHint takes an expired token too, as Core 3.1.2.2 advises.
 func (r *Request) readHint(hint string, keys []crypto.PublicKey) *Error {
 	if hint == "" {
 		return nil
 	}
-	var claims jwt.Claims
-	token, err := jwt.ParseSigned(hint, clientAlgorithms())
-	if err != nil || !slices.ContainsFunc(keys, func(key crypto.PublicKey) bool { return token.Claims(key, &claims) == nil }) {
-		return fail(InvalidRequest, "id_token_hint is not signed by a key of this provider")
+	claims, failure := verifyHint(hint, keys)
+	if failure != nil {
+		return failure
 	}
 	if r.Subject != "" && r.Subject != claims.Subject {
 		return fail(InvalidRequest, "id_token_hint and claims name different subjects")
