@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/keyward/keyward/internal/api/admin"
+	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/federation/openid"
 	"github.com/keyward/keyward/internal/files/textfile"
 	"github.com/keyward/keyward/signer/oidc"
@@ -18,12 +19,12 @@ import (
 const maxClientFile = 48 << 10
 
 type clientCmd struct {
-	Add       clientAddCmd       `cmd:"" help:"Register a client. Without --keys it gets a secret, which is shown once."`
+	Add       clientAddCmd       `cmd:"" help:"Register a client. Without --keys or --public it gets a secret, which is shown once."`
 	Set       clientSetCmd       `cmd:"" help:"Change a client."`
 	NewSecret clientNewSecretCmd `cmd:"" help:"Replace a client's secret or keys with a new secret."`
 	List      clientListCmd      `cmd:"" help:"List the clients."`
 	Show      clientShowCmd      `cmd:"" help:"Show a client and its policy."`
-	Remove    clientRemoveCmd    `cmd:"" help:"Remove a client, and end its codes and access tokens."`
+	Remove    clientRemoveCmd    `cmd:"" help:"Remove a client, and end its codes and tokens."`
 }
 
 // ClientFlags describe a client. One that is left out changes nothing.
@@ -35,13 +36,26 @@ type ClientFlags struct {
 	EncryptionKey  *string  `placeholder:"FILE" help:"Encrypt ID tokens to this public key. An empty name removes it."`
 	Algorithm      *string  `placeholder:"NAME" help:"Sign ID tokens with auto, RS256, PS256, ES256 or ES384."`
 	RequireDPoP    *bool    `name:"require-dpop" negatable:"" help:"Give it only key-bound access tokens."`
+	PKCE           *string  `name:"pkce" placeholder:"required|optional" help:"Whether it must use PKCE (at first optional, unless it is public)."`
+	Refresh        *bool    `negatable:"" help:"Give it refresh tokens, which end with the session (at first yes)."`
+	ACRValues      *string  `name:"acr-values" placeholder:"required|voluntary" help:"Whether someone who can reach none of its acr_values is refused (at first voluntary)."`
+	VerifiedDomain []string `placeholder:"DOMAIN,..." help:"Vouch for the recorded email addresses in these domains: email_verified is true for them."`
+	PostLogoutURI  []string `name:"post-logout-redirect-uri" sep:"none" placeholder:"URL" help:"Where it may have a browser sent after a logout. Repeat the flag for more."`
+	BackChannelURI *string  `name:"backchannel-logout-uri" placeholder:"URL" help:"Where keyward notify posts logout tokens. An empty URL removes it."`
 	AssertionFlags `embed:""`
 }
 
 func (c ClientFlags) change() (change openid.ClientChange, err error) {
 	change = openid.ClientChange{
 		Name: c.Name, PrivacyURL: c.PrivacyURL, Algorithm: c.Algorithm, RequireDPoP: c.RequireDPoP, EncryptionKey: c.EncryptionKey,
-		Policy: c.AssertionFlags.change(),
+		Policy:         c.AssertionFlags.change(),
+		SettingsChange: openid.SettingsChange{PKCE: c.PKCE, Refresh: c.Refresh, ACRValues: c.ACRValues, BackChannelURI: c.BackChannelURI},
+	}
+	if c.VerifiedDomain != nil {
+		change.VerifiedDomains = &c.VerifiedDomain
+	}
+	if c.PostLogoutURI != nil {
+		change.PostLogoutURIs = &c.PostLogoutURI
 	}
 	if c.RedirectURI != nil {
 		change.RedirectURIs = &c.RedirectURI
@@ -103,6 +117,9 @@ func changeClient(ctx context.Context, c OneRelyingParty, change openid.ClientCh
 func showRegistered(t *table, c admin.RegisteredClient) {
 	showRelyingParty(t, c.RelyingParty)
 	t.row("Issuer", c.Issuer)
+	if !c.OldSecretUntil.IsZero() {
+		t.row("Old secret works until", when(c.OldSecretUntil))
+	}
 	if c.Secret != "" {
 		t.row("Secret", c.Secret)
 		t.row("The secret is not shown again.")
@@ -116,12 +133,23 @@ func showClient(t *table, c admin.OIDCClient) {
 	}
 	t.row("ID token algorithm", string(c.Algorithm))
 	t.row("DPoP only", strconv.FormatBool(c.RequireDPoP))
+	t.row("PKCE", c.PKCE)
+	t.row("Refresh tokens", strconv.FormatBool(c.Refresh))
+	t.row("acr_values", c.ACRValues)
+	t.row("Email is verified", strings.Join(append([]string{"if confirmed"}, c.VerifiedDomains...), ", or at "))
+	for _, uri := range c.PostLogoutURIs {
+		t.row("After logout", uri)
+	}
+	if c.BackChannelURI != "" {
+		t.row("Back-channel logout", c.BackChannelURI)
+	}
 }
 
 type clientAddCmd struct {
 	OneRelyingParty `embed:""`
 	ClientFlags     `embed:""`
 	ClientSecret    `embed:""`
+	Public          bool `help:"It can keep no secret: a native app, or one that runs in the browser."`
 }
 
 func (clientAddCmd) Help() string {
@@ -131,6 +159,7 @@ func (clientAddCmd) Help() string {
 func (c *clientAddCmd) Run(ctx context.Context) error {
 	change, err := c.change()
 	if err == nil {
+		change.Public = c.Public
 		change.Secret, err = c.read()
 	}
 	if err != nil {
@@ -150,6 +179,7 @@ func (c *clientAddCmd) Run(ctx context.Context) error {
 type clientSetCmd struct {
 	OneRelyingParty `embed:""`
 	ClientFlags     `embed:""`
+	EndOldSecret    bool `help:"End the secret that new-secret --keep-old kept."`
 }
 
 func (clientSetCmd) Help() string {
@@ -161,16 +191,18 @@ func (c *clientSetCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	change.EndOldSecret = c.EndOldSecret
 	return changeClient(ctx, c.OneRelyingParty, change)
 }
 
 type clientNewSecretCmd struct {
 	OneRelyingParty `embed:""`
 	ClientSecret    `embed:""`
+	KeepOld         policy.Duration `placeholder:"DURATION" help:"Let the old secret work this much longer, such as 2d: at most 30d."`
 }
 
 func (clientNewSecretCmd) Help() string {
-	return "The old secret, and the client's codes and access tokens, end at once.\n\n" + example("keyward client new-secret wiki")
+	return "Without --keep-old, the old secret and the client's codes and tokens end at once.\n\n" + example("keyward client new-secret wiki --keep-old 2d")
 }
 
 func (c *clientNewSecretCmd) Run(ctx context.Context) error {
@@ -178,7 +210,7 @@ func (c *clientNewSecretCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return changeClient(ctx, c.OneRelyingParty, openid.ClientChange{NewSecret: true, Secret: secret})
+	return changeClient(ctx, c.OneRelyingParty, openid.ClientChange{NewSecret: true, Secret: secret, KeepOldSecret: int64(c.KeepOld.Seconds())})
 }
 
 type clientListCmd struct {

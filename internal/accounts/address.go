@@ -31,6 +31,9 @@ func (attributes Attributes) mail() (all []string) {
 	return all
 }
 
+// RecordedMail returns the addresses that staff or a source recorded, which the subscriber cannot change.
+func (s *Subscriber) RecordedMail() []string { return s.Attributes.mail() }
+
 // claim makes addresses that staff or a source recorded a subscriber's, for good.
 // A refusal comes before any write.
 func (a *Accounts) claim(tx *store.Tx, id string, wanted ...string) error {

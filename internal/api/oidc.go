@@ -44,12 +44,12 @@ func (s *Server) mountOIDC(f *protocols.Set) {
 		func(c *call, in client.OIDCRefusal) (client.OIDCResponse, error) {
 			return oidcResponse(f.OIDC.Refuse(c, in.Request, oidc.Code(in.Error)))
 		})
-	handle(s, route{pattern: "POST /v1/oidc/tokens", summary: "Authenticate a client and redeem its code, once.", roles: frontend},
+	handle(s, route{pattern: "POST /v1/oidc/tokens", summary: "Authenticate a client and redeem its code or refresh token, once.", roles: frontend},
 		func(c *call, in client.OIDCCall) (client.OIDCTokens, error) {
 			tokens, err := f.OIDC.Redeem(c, oidc.Call(in))
 			out := client.OIDCTokens{
 				AccessToken: string(tokens.Access), TokenType: "Bearer", ExpiresIn: max(1, int(tokens.Lifetime/time.Second)),
-				IDToken: tokens.IDToken, Scope: strings.Join(tokens.Scopes, " "),
+				IDToken: tokens.IDToken, RefreshToken: string(tokens.Refresh), Scope: strings.Join(tokens.Scopes, " "),
 			}
 			if tokens.Bound {
 				out.TokenType = "DPoP"
@@ -61,6 +61,24 @@ func (s *Server) mountOIDC(f *protocols.Set) {
 			claims, err := f.OIDC.UserInfo(c, oidc.Call(in))
 			return document(claims), err
 		})
+	handle(s, route{pattern: "POST /v1/oidc/revocations", summary: "End one of a client's own tokens.", roles: frontend},
+		func(c *call, in client.OIDCCall) (none, error) { return none{}, f.OIDC.Revoke(c, oidc.Call(in)) })
+	handle(s, route{pattern: "POST /v1/oidc/introspections", summary: "Tell a client what one of its own tokens is still worth.", roles: frontend, produces: "application/json"},
+		func(c *call, in client.OIDCCall) (download, error) {
+			answer, err := f.OIDC.Introspect(c, oidc.Call(in))
+			return document(answer), err
+		})
+	handle(s, route{
+		pattern: "POST /v1/oidc/logouts", summary: "Check a client's logout request against the browser's session. It ends nothing.",
+		roles: frontend, session: optionalSession,
+	}, func(c *call, in client.OIDCMessage) (client.OIDCLogout, error) {
+		logout, err := f.OIDC.CheckLogout(c, c.session, in.Message)
+		out := client.OIDCLogout{Confirm: logout.Confirm, URL: logout.Onward}
+		if logout.Party != nil {
+			out.RelyingParty, out.Name = logout.Party.ID, logout.Party.Name
+		}
+		return out, err
+	})
 }
 
 func oidcResponse(r openid.Redirection, err error) (client.OIDCResponse, error) {
@@ -80,18 +98,29 @@ func (s *Server) mountClients(f *protocols.Set) {
 		})
 	handle(s, route{pattern: "POST /v1/oidc/clients/{id}", summary: "Change the settings that are given, or the secret.", roles: roles(peer.Officer)},
 		func(c *call, in openid.ClientChange) (admin.RegisteredClient, error) {
-			return registered(f.OIDC.ChangeClient(c, c.path("id"), in))
+			changed, err := registered(f.OIDC.ChangeClient(c, c.path("id"), in))
+			if err == nil {
+				// The answer may hold the only copy of a secret, so nothing more may fail it.
+				changed.OldSecretUntil, _ = f.OIDC.OldSecretUntil(c, changed.ID)
+			}
+			return changed, err
 		})
 }
 
 // describeClient is nil for a relying party of another protocol.
-func describeClient(party *federation.RelyingParty) *admin.OIDCClient {
+func describeClient(f *protocols.Set, party *federation.RelyingParty) *admin.OIDCClient {
 	c, ok := party.Registration.(*openid.Client)
 	if !ok {
 		return nil
 	}
-	out := &admin.OIDCClient{Authentication: "client_secret", Keys: c.Fingerprints(), Algorithm: c.Algorithm, RequireDPoP: c.RequireDPoP}
-	if c.Keys != nil {
+	out := &admin.OIDCClient{
+		Authentication: "client_secret", Keys: c.Fingerprints(), Algorithm: c.Algorithm, RequireDPoP: c.RequireDPoP,
+		PKCE: f.OIDC.PKCE(c), Refresh: c.Refresh, ACRValues: c.ACRValues(), VerifiedDomains: c.VerifiedDomains,
+		PostLogoutURIs: c.PostLogoutURIs, BackChannelURI: c.BackChannelURI,
+	}
+	if c.Public {
+		out.Authentication = "none"
+	} else if c.Keys != nil {
 		out.Authentication = "private_key_jwt"
 	}
 	return out

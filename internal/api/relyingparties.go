@@ -133,7 +133,7 @@ func unmatched(ctx context.Context, f *protocols.Set, party *federation.RelyingP
 func relyingParty(f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
 	outline, err := f.Outline(party)
 	out := admin.RelyingParty{
-		ID: party.ID, Name: party.Name, Policy: party.Policy, OIDC: describeClient(party), RADIUS: radiusidp.ClientOf(party),
+		ID: party.ID, Name: party.Name, Policy: party.Policy, OIDC: describeClient(f, party), RADIUS: radiusidp.ClientOf(party),
 		Endpoints: append([]string{}, outline.Endpoints...), Cipher: outline.Cipher, ValidUntil: outline.ValidUntil,
 	}
 	if err != nil {

@@ -32,7 +32,8 @@ func (r *route) servedUpTo() room.Stage {
 	default:
 		switch path {
 		case "/v1/logout", "/v1/saml/logouts", "/v1/saml/logout-messages", "/v1/authenticators/{id}/loss",
-			"/v1/account/revocation", "/v1/account/closing", "/v1/account/closing/confirm", "/v1/credential-status":
+			"/v1/account/revocation", "/v1/account/closing", "/v1/account/closing/confirm", "/v1/credential-status",
+			"/v1/oidc/logouts", "/v1/oidc/revocations":
 			return room.Full
 		}
 		return room.Low

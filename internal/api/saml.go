@@ -78,7 +78,7 @@ func (s *Server) mountSAMLLogout(f *protocols.Set) {
 func acceptedRequest(a federation.Accepted) client.Request {
 	request := client.Request{
 		Handle: a.Handle, RelyingParty: a.Party.ID, Name: a.Party.Name, MinAAL: a.MinAAL, Attributes: []string{},
-		Fresh: a.Fresh, Passive: a.Passive, Failure: a.Failure, ExpiresAt: seconds(a.Expires),
+		Fresh: a.Fresh, Passive: a.Passive, Failure: a.Failure, ExpiresAt: seconds(a.Expires), LoginHint: a.LoginHint,
 	}
 	for _, wanted := range a.Wanted {
 		request.Attributes = append(request.Attributes, wanted.Name)

@@ -103,6 +103,22 @@ func (w *walk) signOn(p *person, maxAge time.Duration) {
 	since := w.proved(p.session, time.Unix(said.AuthTime, 0))
 	require(w.gives(since) >= levelOf(said.Class), "auth_time is later than a proof that the level needs")
 	w.subject = said.Subject
+	w.refresh(p, tokens, said)
+}
+
+// refresh demands that a refresh token gives no more than the login did, and nothing once it is revoked.
+func (w *walk) refresh(p *person, first client.OIDCTokens, said claims) {
+	with := func(form url.Values) client.OIDCCall {
+		form["client_id"], form["client_secret"] = []string{clientID}, []string{clientSecret}
+		return client.OIDCCall{Method: http.MethodPost, Form: form.Encode()}
+	}
+	next := insist[client.OIDCTokens](w.rig, signer("POST /v1/oidc/tokens", ""), with(url.Values{"grant_type": {"refresh_token"}, "refresh_token": {first.RefreshToken}}))
+	require(w.claimsOf(next.IDToken) == said, "a refreshed ID token tells of another login")
+	about := with(url.Values{"token": {next.RefreshToken}})
+	insist[none](w.rig, signer("POST /v1/oidc/revocations", ""), about)
+	require(!insist[struct{ Active bool }](w.rig, signer("POST /v1/oidc/introspections", ""), about).Active, "a revoked token is active")
+	logout := insist[client.OIDCLogout](w.rig, signer("POST /v1/oidc/logouts", p.session.token), client.OIDCMessage{Message: "client_id=" + clientID})
+	require(logout.Confirm, "a stranger's logout request needs no confirmation")
 }
 
 func (w *walk) ownerSignsOn()  { w.signOn(w.owner, 0) }

@@ -89,7 +89,7 @@ func (d *Daemon) wire(ctx context.Context) error {
 	d.api.MountCustody()
 	d.api.MountBackups()
 	d.api.MountAudit(serving)
-	d.api.MountOutbox()
+	d.api.MountOutbox(fed.OIDC)
 	d.api.MountMonitor(d.monitor)
 	d.api.MountStore(d.monitor)
 	d.api.MountReport(report.Source{Core: core, Monitor: d.monitor, Federation: fed.Federation, Config: config.reported()})
@@ -101,6 +101,7 @@ func (d *Daemon) wire(ctx context.Context) error {
 		_, err := core.Store.Sweep(ctx, core.Now())
 		return errors.Join(undelivered, err)
 	})
+	d.every(time.Second, "queueing logout messages", fed.OIDC.WatchLogouts().Look)
 	d.every(time.Minute, "tending the keys", func(ctx context.Context) error {
 		keys.Run(ctx)
 		return nil

@@ -63,6 +63,8 @@ type Demand struct {
 	Comparison string `json:"comparison,omitempty"`
 	// Classes come with the preferred first.
 	Classes []string `json:"classes,omitempty"`
+	// Voluntary lets in someone who cannot reach any of the classes.
+	Voluntary bool `json:"voluntary,omitempty"`
 	// Since, if set, leaves out the proofs given before it.
 	Since time.Time `json:"since,omitzero"`
 	// MaxAge, if set, moves Since on with the clock.

@@ -63,7 +63,7 @@ func (f *Federation) grantTo(tx *store.Tx, session *login.Session, r Request, pa
 		return Grant{}, err
 	}
 	now := f.core.Now().UTC()
-	demand := r.Demand.at(now)
+	demand := f.binding(tx, session, party, r.Demand.at(now), r.Passive)
 	c, err := f.assure(tx, session, party, demand)
 	if err != nil {
 		return Grant{}, err

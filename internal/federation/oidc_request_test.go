@@ -66,7 +66,7 @@ func TestOIDCRequestsAreChecked(t *testing.T) {
 }
 
 func TestOIDCHonoursLevelsAgeAndPrompts(t *testing.T) {
-	a := newRig(t).addApp("app", clientChange{})
+	a := newRig(t).addApp("app", set(settings{ACRValues: new("required")}))
 	began, first := a.Now(), a.tokens(fields{"acr_values": "urn:unknown"})
 	if c := payloadOf(first); c["acr"] != aal1 || fmt.Sprint(c["amr"]) != "[pwd]" || c["auth_time"] != float64(began.Unix()) || c["nonce"] != "n" || c["aud"] != "app" {
 		t.Errorf("%v", c)
@@ -118,7 +118,7 @@ func TestOIDCReleasesWhatIsAskedAllowedAndAgreed(t *testing.T) {
 
 	got(a.answer(got(a.request(nil)).Handle, choice{Release: []string{"mail"}, Remember: true}))
 	tokens = a.tokens(fields{"prompt": "none"})
-	if c := payloadOf(tokens); c["email"] != "ada@example.org" || c["email_verified"] != nil {
+	if c := payloadOf(tokens); c["email"] != "ada@example.org" || c["email_verified"] != false {
 		t.Errorf("%v", c)
 	}
 	if got(r.Prompt(t.Context(), r.session, got(a.request(fields{"prompt": "consent"})).Handle)).Decided {

@@ -23,6 +23,7 @@ const callback = "https://app.example.org/callback"
 
 type (
 	clientChange = openid.ClientChange
+	settings     = openid.SettingsChange
 	// fields replace or add to parameters, and claims to a JWT's. An empty one is removed.
 	fields = map[string]string
 	claims = map[string]any
@@ -36,11 +37,15 @@ type app struct {
 
 func (r *rig) addApp(id string, c clientChange) *app {
 	r.t.Helper()
-	c.RedirectURIs = &[]string{callback, callback + "?tenant=1"}
+	if c.RedirectURIs == nil {
+		c.RedirectURIs = &[]string{callback, callback + "?tenant=1"}
+	}
 	_, secret, err := r.OIDC.AddClient(r.t.Context(), id, c)
 	wantCode(r.t, err, "")
 	return &app{r, id, string(secret)}
 }
+
+func set(s settings) clientChange { return clientChange{SettingsChange: s} }
 
 func (a *app) change(c clientChange) (string, error) {
 	_, secret, err := a.OIDC.ChangeClient(a.t.Context(), a.id, c)
@@ -96,6 +101,24 @@ func (a *app) tokens(changes fields, release ...string) openid.Tokens {
 func (a *app) info(tokens openid.Tokens) (string, error) {
 	answer, err := a.OIDC.UserInfo(a.t.Context(), oidc.Call{Method: "GET", Authorization: "Bearer " + string(tokens.Access)})
 	return string(answer), err
+}
+
+// call is what the client posts to an endpoint at which it authenticates.
+func (a *app) call(proof string, f fields) oidc.Call {
+	return oidc.Call{Method: "POST", DPoP: proof, Form: form(fields{"client_id": a.id, "client_secret": a.secret}, f)}
+}
+
+func (a *app) refresh(tokens openid.Tokens, proof string) (openid.Tokens, error) {
+	return a.OIDC.Redeem(a.t.Context(), a.call(proof, fields{"grant_type": "refresh_token", "refresh_token": string(tokens.Refresh)}))
+}
+
+func (a *app) introspect(token []byte) (c claims) {
+	wantCode(a.t, json.Unmarshal(got(a.OIDC.Introspect(a.t.Context(), a.call("", fields{"token": string(token)}))), &c), "")
+	return c
+}
+
+func (a *app) revoke(token []byte) error {
+	return a.OIDC.Revoke(a.t.Context(), a.call("", fields{"token": string(token)}))
 }
 
 func payloadOf(tokens openid.Tokens) (c claims) {

@@ -30,7 +30,7 @@ func TestACodeIsRedeemedOnceByItsOwnClient(t *testing.T) {
 		{"code_verifier", hashed(verifier()), "invalid_grant"},
 		{"code_verifier", "", "invalid_grant"},
 		{"redirect_uri", callback + "?tenant=1", "invalid_grant"},
-		{"grant_type", "refresh_token", "unsupported_grant_type"},
+		{"grant_type", "password", "unsupported_grant_type"},
 		{"code", "guess", "invalid_grant"},
 	} {
 		wantCode(t, failure(a.redeem(code, "", fields{c.name: c.value})), c.want)

@@ -70,6 +70,8 @@ type Accepted struct {
 	Passive bool
 	Failure string
 	Expires time.Time
+	// LoginHint is the relying party's guess at the username.
+	LoginHint string
 }
 
 func (f *Federation) requestKey(handle string) string { return f.core.Store.Blind("request", handle) }
@@ -91,7 +93,7 @@ func Accept[R Asking](ctx context.Context, f *Federation, whole R, party *Relyin
 		Fresh:   !r.Demand.Since.IsZero() && r.Demand.MaxAge == 0,
 		Expires: f.core.Now().Add(requestLifetime).UTC().Truncate(time.Second),
 	}
-	if acceptable := f.acceptable(r.Demand); len(acceptable) > 0 {
+	if acceptable := f.acceptable(r.Demand); len(acceptable) > 0 && !r.Demand.Voluntary {
 		a.MinAAL = max(a.MinAAL, easiest(acceptable).level)
 	}
 	if r.Message != "" {

@@ -1,6 +1,7 @@
 package login
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -78,15 +79,19 @@ func (l *Login) own(tx *store.Tx, token SessionToken) (*Session, []*Session, err
 	return own, live, err
 }
 
-// Logout ends the token's session.
+// Logout ends the token's session. It is refused for one that has gone idle, and ends that too.
 func (l *Login) Logout(ctx context.Context, token SessionToken) error {
-	return l.core.DecideAndCommit(ctx, func(tx *store.Tx) error {
+	err := l.core.DecideAndCommit(ctx, func(tx *store.Tx) error {
 		session, err := l.Session(tx, token)
 		if err != nil {
 			return err
 		}
 		return session.End(ctx, tx, "logout")
 	})
+	if refusal.Code(err) != "" {
+		return cmp.Or(l.endIdle(ctx, token), err)
+	}
+	return err
 }
 
 // EndOwn ends one of the sessions of the token's subscriber.

@@ -5,9 +5,11 @@ import (
 	"context"
 	"encoding/json"
 	"net/url"
+
+	"github.com/keyward/keyward/internal/rpc"
 )
 
-// An OIDCMessage is an authentication request, exactly as it arrived.
+// An OIDCMessage is an authentication or logout request, exactly as it arrived.
 type OIDCMessage struct {
 	Message string `json:"message" doc:"The raw query string or form body."`
 }
@@ -40,7 +42,7 @@ type OIDCResponse struct {
 	Failure OIDCError `json:"failure,omitempty"`
 }
 
-// An OIDCCall is a client's request to the token or UserInfo endpoint, as it
+// An OIDCCall is a client's request to the token, UserInfo, revocation or introspection endpoint, as it
 // arrived. A header that came more than once has its values joined by commas.
 type OIDCCall struct {
 	Method        string `json:"method" doc:"GET or POST."`
@@ -56,6 +58,17 @@ type OIDCTokens struct {
 	ExpiresIn   int    `json:"expires_in"`
 	IDToken     string `json:"id_token"`
 	Scope       string `json:"scope"`
+	// RefreshToken works once, and is empty for a client that is given none.
+	RefreshToken string `json:"refresh_token,omitempty"`
+}
+
+// An OIDCLogout says what a client's logout request allows.
+type OIDCLogout struct {
+	// RelyingParty and Name are empty if the request names no client.
+	RelyingParty string `json:"relying_party,omitempty"`
+	Name         string `json:"name,omitempty"`
+	Confirm      bool   `json:"confirm" doc:"End the session only if the person agrees, on a form that no other site can send."`
+	URL          string `json:"url,omitempty" doc:"Where to send the browser once the session has ended."`
 }
 
 func (c *Client) document(ctx context.Context, path string) ([]byte, error) {
@@ -104,4 +117,22 @@ func (c *Client) RedeemOIDC(ctx context.Context, call OIDCCall) (OIDCTokens, err
 // /oidc/userinfo. It is refused as RedeemOIDC is.
 func (c *Client) OIDCUserInfo(ctx context.Context, call OIDCCall) ([]byte, error) {
 	return post[json.RawMessage](ctx, c, "/v1/oidc/userinfo", "", call)
+}
+
+// RevokeOIDC answers a call to the issuer's /oidc/revoke. It is refused as RedeemOIDC is.
+func (c *Client) RevokeOIDC(ctx context.Context, call OIDCCall) error {
+	_, err := post[rpc.None](ctx, c, "/v1/oidc/revocations", "", call)
+	return err
+}
+
+// IntrospectOIDC returns the JSON that answers a call to the issuer's
+// /oidc/introspect. It is refused as RedeemOIDC is.
+func (c *Client) IntrospectOIDC(ctx context.Context, call OIDCCall) ([]byte, error) {
+	return post[json.RawMessage](ctx, c, "/v1/oidc/introspections", "", call)
+}
+
+// CheckOIDCLogout checks a request that arrived at the issuer's /oidc/logout with a browser's
+// session, which may be empty. It ends nothing: StartSAMLLogout or Logout does.
+func (c *Client) CheckOIDCLogout(ctx context.Context, session string, message OIDCMessage) (OIDCLogout, error) {
+	return post[OIDCLogout](ctx, c, "/v1/oidc/logouts", session, message)
 }

@@ -41,6 +41,8 @@ type Request struct {
 	// Failure is set if the answer can only be this error: answer at once.
 	Failure   string    `json:"failure,omitempty" doc:"The answer can only be this error, which needs no session."`
 	ExpiresAt time.Time `json:"expires_at"`
+	// LoginHint is the relying party's guess at the username.
+	LoginHint string `json:"login_hint,omitempty" doc:"A username to fill the form with. It proves nothing."`
 }
 
 // A SAMLStatus is an error to tell a relying party.

@@ -89,6 +89,8 @@ func TestGoOIDCCompletesTheFlowThroughTheFrontEnd(t *testing.T) {
 	}
 	contains(t, brought(again).Encode(), "code=")
 	contains(t, begin("response_mode", "form_post").hidden().Get("iss"), front.url)
+	contains(t, brought(begin("acr_values", "http://idmanagement.gov/ns/assurance/aal/3")).Encode(), "code=")
+	a.clientCommand(t, "set", "app", "--acr-values", "required")
 	contains(t, brought(begin("acr_values", "http://idmanagement.gov/ns/assurance/aal/3").submit(t, "/give-up")).Get("error"), "unmet_authentication_requirements")
 
 	program := front.visitor(t)

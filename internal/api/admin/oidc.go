@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"time"
 
 	"github.com/keyward/keyward/internal/federation/openid"
 	"github.com/keyward/keyward/signer/oidc"
@@ -9,10 +10,16 @@ import (
 
 // An OIDCClient is what officers and auditors see of a relying party's OpenID Connect side.
 type OIDCClient struct {
-	Authentication string         `json:"authentication" doc:"client_secret or private_key_jwt."`
-	Keys           []string       `json:"keys,omitempty" doc:"The SHA-256 of each public key that authenticates it."`
-	Algorithm      oidc.Algorithm `json:"algorithm"`
-	RequireDPoP    bool           `json:"require_dpop"`
+	Authentication  string         `json:"authentication" doc:"client_secret, private_key_jwt, or none for a public client."`
+	Keys            []string       `json:"keys,omitempty" doc:"The SHA-256 of each public key that authenticates it."`
+	Algorithm       oidc.Algorithm `json:"algorithm"`
+	RequireDPoP     bool           `json:"require_dpop"`
+	PKCE            string         `json:"pkce" doc:"required or optional, under the present profile."`
+	Refresh         bool           `json:"refresh"`
+	ACRValues       string         `json:"acr_values" doc:"required or voluntary."`
+	VerifiedDomains []string       `json:"verified_domains,omitempty"`
+	PostLogoutURIs  []string       `json:"post_logout_redirect_uris,omitempty"`
+	BackChannelURI  string         `json:"backchannel_logout_uri,omitempty"`
 }
 
 // A NewClient asks to register an OpenID Connect client.
@@ -26,6 +33,8 @@ type RegisteredClient struct {
 	RelyingParty
 	Issuer string `json:"issuer"`
 	Secret string `json:"secret,omitempty"`
+	// OldSecretUntil is set while the secret before it works too.
+	OldSecretUntil time.Time `json:"old_secret_until,omitzero"`
 }
 
 // AddClient registers an OpenID Connect client as a relying party.

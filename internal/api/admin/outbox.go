@@ -30,7 +30,7 @@ type OutboxMessages struct {
 
 // An OutboxClaim asks for the messages of one channel that are due.
 type OutboxClaim struct {
-	Channel oob.Channel `json:"channel" doc:"sms, voice or email."`
+	Channel oob.Channel `json:"channel" doc:"sms, voice, email, or logout: the body is then a logout_token to post to the URL in to."`
 	Limit   int         `json:"limit,omitempty" doc:"1 to 32; 1 by default."`
 }
 

@@ -44,6 +44,7 @@ func (p *Profile) looser(base *Profile) (keys []string) {
 	check("enrolment.invitation_lifetime", longer(p.Enrolment.InvitationLifetime, base.Enrolment.InvitationLifetime))
 	check("federation.require_encryption", base.Federation.RequireEncryption && !p.Federation.RequireEncryption)
 	check("federation.consent_waivers", p.Federation.ConsentWaivers && !base.Federation.ConsentWaivers)
+	check("federation.require_pkce", base.Federation.RequirePKCE && !p.Federation.RequirePKCE)
 
 	check("lifecycle.dormant_after", base.Lifecycle.DormantAfter.Shorter(p.Lifecycle.DormantAfter))
 	check("lifecycle.second_registrar", base.Lifecycle.SecondRegistrar && !p.Lifecycle.SecondRegistrar)

@@ -22,6 +22,7 @@ type config struct {
 	Officers string          `toml:"officers"`
 	SMTP     *smtpConfig     `toml:"smtp"`
 	Gateways []gatewayConfig `toml:"gateway"`
+	Logout   *logoutConfig   `toml:"logout"`
 }
 
 // Load reads a notifier's configuration, and the secrets and certificates that
@@ -66,9 +67,14 @@ func (c config) routes(dir directory) (Routes, error) {
 			routes[channel] = sender
 		}
 	}
-	if len(routes) == 0 {
-		return nil, errors.New("there is nowhere to deliver: add an [smtp] or a [[gateway]] section")
+	if len(routes) == 0 && c.Logout == nil {
+		return nil, errors.New("there is nowhere to deliver: add an [smtp], a [[gateway]] or a [logout] section")
 	}
+	sender, err := newBackChannel(c.Logout, dir)
+	if err != nil {
+		return nil, fmt.Errorf("logout.ca_file: %w", err)
+	}
+	routes[logoutChannel] = sender
 	return routes, nil
 }
 

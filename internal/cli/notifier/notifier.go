@@ -173,7 +173,7 @@ func (n Notifier) send(ctx context.Context, message Message) error {
 			return errors.New("an alert is waiting: set officers in the notifier's config")
 		}
 	}
-	if message.To == "" {
+	if message.To == "" && message.Channel != logoutChannel {
 		return fmt.Errorf("%w: the subscriber has no email address", ErrRejected)
 	}
 	return n.Routes[message.Channel].Send(ctx, message)

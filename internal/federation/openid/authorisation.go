@@ -38,6 +38,10 @@ type authorisation struct {
 	Thumbprint string `json:"thumbprint,omitempty"`
 	// Token is set once the code is spent, and is the key of the access token.
 	Token []byte `json:"token,omitempty"`
+	// Expires is when the access token does, in Unix seconds.
+	Expires int64 `json:"expires,omitempty"`
+	// Family, if set, is the key of the refresh tokens with which the access token ends.
+	Family []byte `json:"family,omitempty"`
 }
 
 func (p *Provider) codeKey(code hsm.Secret) string {
@@ -101,6 +105,11 @@ func (p *Provider) regrant(tx *store.Tx, a authorisation) (federation.Grant, err
 	if c.ID != a.Credential {
 		return federation.Grant{}, store.ErrNotFound
 	}
+	if a.Family != nil {
+		if _, err := families.Get(tx, string(a.Family), p.core.Now()); err != nil {
+			return federation.Grant{}, err
+		}
+	}
 	return p.fed.GrantAgain(tx, a.Subscriber, a.Session, a.Request.Request, party)
 }
 
@@ -112,7 +121,7 @@ func (p *Provider) person(g federation.Grant) oidc.Person {
 		person.Attributes[a.As] = a.Values
 	}
 	if email := person.Attributes["email"]; len(email) > 0 {
-		person.EmailVerified = s.Email != "" && strings.EqualFold(email[0], s.Email)
+		person.EmailVerified, person.StateUnverified = clientOf(g.Party).verifies(s, email[0]), clientOf(g.Party).FullClaims
 	}
 	return person
 }

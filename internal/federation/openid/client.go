@@ -20,7 +20,7 @@ const maxRedirectURIs = 16
 // A Client is the part of a relying party that OpenID Connect needs.
 type Client struct {
 	RedirectURIs []string `json:"redirect_uris"`
-	// Keys authenticate it. Without any it has a secret.
+	// Keys authenticate it. Without any it has a secret, unless it is public.
 	Keys []oidc.Key `json:"keys,omitempty"`
 	// Secrets counts the secrets that it has had. The secret itself is kept
 	// apart, so that custodians can approve a record before it is drawn.
@@ -29,6 +29,7 @@ type Client struct {
 	// Algorithm is auto, or the one that its ID tokens must be signed with.
 	Algorithm   oidc.Algorithm `json:"algorithm"`
 	RequireDPoP bool           `json:"require_dpop"`
+	Settings
 }
 
 // clientOf is nil for a relying party of another protocol.
@@ -48,7 +49,10 @@ type ClientChange struct {
 	RequireDPoP   *bool                   `json:"require_dpop,omitempty"`
 	NewSecret     bool                    `json:"new_secret,omitempty" doc:"Replace its secret or keys with a new secret. A new client without keys gets one anyway."`
 	Secret        string                  `json:"secret,omitempty" doc:"The new secret, if it is not to be drawn at random: 32 to 256 characters."`
+	KeepOldSecret int64                   `json:"keep_old_secret_seconds,omitempty" doc:"With a new secret: the old one works this much longer, at most 30 days, and tokens live on."`
+	EndOldSecret  bool                    `json:"end_old_secret,omitempty" doc:"End a secret that was kept."`
 	Policy        federation.PolicyChange `json:"policy,omitzero"`
+	SettingsChange
 }
 
 // apply returns a changed copy of a client.
@@ -58,7 +62,17 @@ func (c ClientChange) apply(party federation.RelyingParty) (_ federation.Relying
 	client.RedirectURIs = slices.Compact(slices.Sorted(slices.Values(federation.Or(c.RedirectURIs, client.RedirectURIs))))
 	client.Algorithm = oidc.Algorithm(federation.Or(c.Algorithm, string(client.Algorithm)))
 	client.RequireDPoP = federation.Or(c.RequireDPoP, client.RequireDPoP)
+	if client.Settings, err = c.SettingsChange.apply(client.Settings); err != nil {
+		return party, err
+	}
 	switch wantsSecret := c.NewSecret || c.Secret != ""; {
+	case c.KeepOldSecret < 0 || c.KeepOldSecret > maxOverlap:
+		return party, refusal.BadRequest("an old secret can be kept for up to 30 days")
+	case c.KeepOldSecret > 0 && (!wantsSecret || c.EndOldSecret || client.Keys != nil || client.Secrets == 0):
+		return party, refusal.BadRequest("an old secret can be kept only when a new secret replaces it")
+	case client.Public && (c.Keys != nil || wantsSecret):
+		return party, refusal.BadRequest("a public client has no secret and no keys")
+	case client.Public:
 	case c.Keys != nil && wantsSecret:
 		return party, refusal.BadRequest("a client authenticates by keys or by a secret, not both")
 	case c.Keys != nil:
@@ -94,10 +108,8 @@ func checkClient(party federation.RelyingParty) error {
 	if n := len(client.RedirectURIs); n == 0 || n > maxRedirectURIs {
 		return refusal.BadRequest("a client has 1 to %d redirect URIs, not %d", maxRedirectURIs, n)
 	}
-	for _, uri := range client.RedirectURIs {
-		if err := oidc.CheckRedirectURI(uri); err != nil {
-			return refusal.BadRequest("redirect URI %.100q: %v", uri, err)
-		}
+	if err := client.checkURIs("redirect URI", client.RedirectURIs); err != nil {
+		return err
 	}
 	return federation.OneOf("algorithm", client.Algorithm, federation.Auto, oidc.RS256, oidc.PS256, oidc.ES256, oidc.ES384)
 }
@@ -110,7 +122,7 @@ func (p *Provider) client(tx *store.Tx, id string) (*federation.RelyingParty, er
 	return party, err
 }
 
-// AddClient registers a client. Unless it has keys, its secret is returned, this once.
+// AddClient registers a client. Unless it has keys or is public, its secret is returned, this once.
 func (p *Provider) AddClient(ctx context.Context, id string, change ClientChange) (*federation.RelyingParty, hsm.Secret, error) {
 	return p.putClient(ctx, id, change, func(tx *store.Tx) (*federation.RelyingParty, error) {
 		switch _, err := p.fed.PartyIn(tx, id); {
@@ -119,7 +131,7 @@ func (p *Provider) AddClient(ctx context.Context, id string, change ClientChange
 		case refusal.Code(err) != federation.CodeNoSuchParty:
 			return nil, err
 		}
-		return &federation.RelyingParty{ID: id, Registration: &Client{Algorithm: federation.Auto}}, nil
+		return &federation.RelyingParty{ID: id, Registration: &Client{Algorithm: federation.Auto, Settings: newSettings(change.Public)}}, nil
 	})
 }
 
@@ -135,8 +147,14 @@ func (p *Provider) putClient(ctx context.Context, id string, change ClientChange
 		if before, err = present(tx); err != nil {
 			return err
 		}
-		if after, err = change.apply(*before); err != nil || change.Algorithm == nil {
+		if after, err = change.apply(*before); err != nil {
 			return err
+		}
+		if change.PKCE != nil && *change.PKCE != p.PKCE(clientOf(&after)) {
+			return refusal.New(refusal.Conflict, "policy_unmet", "the profile requires PKCE of every client: see federation.require_pkce")
+		}
+		if change.Algorithm == nil {
+			return nil
 		}
 		return p.checkAlgorithm(tx, clientOf(&after))
 	}
@@ -153,7 +171,7 @@ func (p *Provider) putClient(ctx context.Context, id string, change ClientChange
 			}
 			var unread error
 			party, unread = p.fed.PartyIn(tx, id)
-			secret, err = p.renewCredential(ctx, tx, id, clientOf(before), clientOf(&after), change.Secret)
+			secret, err = p.renewCredential(ctx, tx, id, clientOf(before), clientOf(&after), change)
 			return errors.Join(unread, err)
 		})
 	})

@@ -52,10 +52,10 @@ func (p *Provider) Discovery(ctx context.Context) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	offer := oidc.Offer{Keys: keys, Classes: p.fed.Classes()}
+	offer := oidc.Offer{Keys: keys, Classes: p.fed.Classes(), Sessions: true}
 	for _, c := range standardClaims() {
 		offer.Scopes, offer.Claims = append(offer.Scopes, c.scope), append(offer.Claims, c.name)
 	}
-	offer.Scopes = slices.Compact(offer.Scopes)
+	offer.Scopes, offer.Claims = slices.Compact(offer.Scopes), append(offer.Claims, "email_verified", "sid")
 	return p.op.Discovery(offer)
 }

@@ -13,14 +13,15 @@ import (
 
 // A Provider serves the OpenID Connect clients of one appliance.
 type Provider struct {
-	core *appliance.Core
-	fed  *federation.Federation
-	op   oidc.Provider
+	core  *appliance.Core
+	fed   *federation.Federation
+	login *login.Login
+	op    oidc.Provider
 }
 
 // New returns a federation's OpenID Connect side.
-func New(core *appliance.Core, fed *federation.Federation) *Provider {
-	return &Provider{core: core, fed: fed, op: oidc.Provider{Issuer: core.Issuer}}
+func New(core *appliance.Core, l *login.Login, fed *federation.Federation) *Provider {
+	return &Provider{core: core, fed: fed, login: l, op: oidc.Provider{Issuer: core.Issuer}}
 }
 
 // NewRegistration returns an empty Client.
@@ -31,8 +32,8 @@ func (p *Provider) ForgetParty(tx *store.Tx, id string) error {
 	return credentials.Delete(tx, p.fed.PartyKey(id))
 }
 
-// ForgetSubscriber has nothing to delete: codes and tokens expire.
+// ForgetSubscriber has nothing to delete: codes and tokens expire, and a participant goes with its session.
 func (*Provider) ForgetSubscriber(*store.Tx, string) error { return nil }
 
-// UsedElsewhere has nothing to note: this protocol has no logout.
+// UsedElsewhere has nothing to note: this protocol's logout confirms nothing.
 func (*Provider) UsedElsewhere(*store.Tx, *login.Session) error { return nil }

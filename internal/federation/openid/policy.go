@@ -2,6 +2,7 @@ package openid
 
 import (
 	"crypto"
+	"reflect"
 	"slices"
 	"strconv"
 
@@ -51,13 +52,13 @@ func (c *Client) Outline(policy federation.Policy, profileEncrypts bool) (o fede
 	return o, err
 }
 
-// Narrowed requires DPoP if the details do.
+// Narrowed requires DPoP if the details do, and keeps no setting that they have taken away.
 func (c *Client) Narrowed(details map[string]string) federation.Registration {
-	if c.RequireDPoP || details["require_dpop"] != "true" {
+	narrowed := *c
+	narrowed.RequireDPoP, narrowed.Settings = c.RequireDPoP || details["require_dpop"] == "true", c.narrowed(details)
+	if reflect.DeepEqual(c, &narrowed) {
 		return nil
 	}
-	narrowed := *c
-	narrowed.RequireDPoP = true
 	return &narrowed
 }
 
@@ -89,6 +90,7 @@ func (c *Client) Describe(details map[string]string) {
 	}
 	details["endpoints"], details["algorithm"] = federation.Abridge(c.RedirectURIs), string(c.Algorithm)
 	details["require_dpop"] = strconv.FormatBool(c.RequireDPoP)
+	c.describe(details)
 	if len(c.Keys) == 0 {
 		details["secret_number"] = strconv.Itoa(c.Secrets)
 	} else {

@@ -3,7 +3,7 @@ package openid
 import (
 	"context"
 	"errors"
-	"slices"
+	"strings"
 
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/federation"
@@ -49,7 +49,7 @@ func (p *Provider) Accept(ctx context.Context, received string) (accepted federa
 	if err != nil {
 		return federation.Accepted{}, err
 	}
-	asked, err := oidc.CheckRequest(m, clientOf(party).RedirectURIs, keys)
+	asked, err := p.rules(clientOf(party)).CheckRequest(m, keys)
 	if err != nil {
 		return federation.Accepted{}, refusal.About(party.ID, oauth(err))
 	}
@@ -60,6 +60,7 @@ func (p *Provider) Accept(ctx context.Context, received string) (accepted federa
 		return federation.Accepted{}, refusal.About(party.ID, err)
 	}
 	if accepted, err = federation.Accept(ctx, p.fed, p.requestOf(party, asked), party); err == nil {
+		accepted.LoginHint = asked.LoginHint
 		p.core.Audit.Count(ctx, audit.Event{Kind: "oidc.request"})
 	}
 	return accepted, err
@@ -69,9 +70,14 @@ func (p *Provider) requestOf(party *federation.RelyingParty, asked oidc.Request)
 	r := request{Request: federation.Request{Party: party.ID, Passive: asked.Passive, AskAgain: asked.Consent}, OIDC: &terms{
 		Reply: asked.Reply, Nonce: asked.Nonce, Challenge: asked.Challenge, Thumbprint: asked.Thumbprint, Subject: asked.Subject,
 	}}
+	// Any app can claim a scheme and a public client's ID, so nothing goes there unasked (RFC 8252 8.6).
+	if scheme, _, _ := strings.Cut(asked.Reply.RedirectURI, ":"); strings.Contains(scheme, ".") {
+		r.AskAgain = true
+	}
 	r.Wanted, r.OIDC.Scopes = wantedBy(party, asked)
 	if classes := p.fed.Assertable(asked.Classes); len(classes) > 0 {
 		r.Demand.Comparison, r.Demand.Classes = "exact", classes
+		r.Demand.Voluntary = clientOf(party).VoluntaryACR && !asked.ClassesEssential
 	}
 	if asked.MaxAge != nil {
 		r.Demand.Since, r.Demand.MaxAge = p.core.Now().UTC().Add(-*asked.MaxAge), *asked.MaxAge
@@ -93,7 +99,7 @@ func (p *Provider) pending(tx *store.Tx, handle string) (request, *federation.Re
 		return request{}, nil, err
 	case r.OIDC == nil || clientOf(party) == nil:
 		return request{}, nil, federation.NoSuchRequest()
-	case !slices.Contains(clientOf(party).RedirectURIs, r.OIDC.Reply.RedirectURI):
+	case !p.rules(clientOf(party)).Redirects(r.OIDC.Reply.RedirectURI):
 		return request{}, nil, refusal.New(refusal.Conflict, "policy_unmet", "the request's redirect URI is no longer registered")
 	}
 	return r, party, nil

@@ -26,7 +26,7 @@ func New(core *appliance.Core, a *accounts.Accounts, l *login.Login, proposals *
 	return &Set{
 		Federation: f,
 		SAML:       federation.Serve(f, samlidp.New(core, a, l, f)),
-		OIDC:       federation.Serve(f, openid.New(core, f)),
+		OIDC:       federation.Serve(f, openid.New(core, l, f)),
 		RADIUS:     federation.Serve(f, radiusidp.New(core, l, f)),
 	}
 }

@@ -38,8 +38,8 @@ const (
 // Claim hands out a channel's messages that are due. One that is not reported
 // within a minute is handed out again.
 func Claim(ctx context.Context, core *appliance.Core, channel oob.Channel, limit int) (claimed []Message, err error) {
-	if channel != oob.SMS && channel != oob.Voice && channel != oob.Email {
-		return nil, refusal.BadRequest("channel is %.20q: use sms, voice or email", channel)
+	if channel != oob.SMS && channel != oob.Voice && channel != oob.Email && channel != Logout {
+		return nil, refusal.BadRequest("channel is %.20q: use sms, voice, email or logout", channel)
 	}
 	if limit < 1 || limit > MaxClaim {
 		return nil, refusal.BadRequest("limit is %d: use 1 to %d", limit, MaxClaim)

@@ -17,6 +17,10 @@ import (
 // only what it takes, however long another channel's queue is.
 const messages store.Ephemeral[Message] = "outbox"
 
+// Logout is the channel of messages that tell an OpenID Connect client of a session's end.
+// To is the client's URL, and the body becomes a signed token when the message is claimed.
+const Logout oob.Channel = "logout"
+
 // patience is how long a message with no expiry of its own waits for delivery.
 const patience = 30 * 24 * time.Hour
 

@@ -22,6 +22,8 @@ const (
 	maxFlows = 8
 	// maxFlowBytes keeps all their cookies within what proxies accept.
 	maxFlowBytes = 6 << 10
+	// maxCookie leaves room for the name within the 4 KiB that browsers keep.
+	maxCookie    = 4000
 	maxPartyName = 60
 	flowIDLength = 10
 )
@@ -59,6 +61,8 @@ type flow struct {
 	Protocol string `json:"protocol"`
 	Handle   string `json:"handle"`
 	Party    string `json:"party"`
+	// Hint fills the login form.
+	Hint string `json:"hint,omitempty"`
 	// Silent means that the answer is due at once, and no page may be shown.
 	Silent bool `json:"silent,omitempty"`
 	// Choice is what the person agreed to, while a login that grew too old is repeated.
@@ -93,6 +97,7 @@ func (v *visit) begin(protocol string, request client.Request) error {
 	v.frame.Flow = rand.Text()[:flowIDLength]
 	err := v.keepFlow(flow{
 		Protocol: protocol, Handle: request.Handle, Party: string(party), Silent: request.Passive || request.Failure != "", Expires: request.ExpiresAt,
+		Hint: request.LoginHint,
 	})
 	if err != nil {
 		return err
@@ -100,8 +105,19 @@ func (v *visit) begin(protocol string, request client.Request) error {
 	return v.redirect("/continue")
 }
 
+func (f *flow) hint() string {
+	if f == nil {
+		return ""
+	}
+	return f.Hint
+}
+
 func (v *visit) keepFlow(f flow) error {
 	encoded, err := json.Marshal(f)
+	if base64.RawURLEncoding.EncodedLen(len(encoded)) > maxCookie && f.Hint != "" {
+		f.Hint = ""
+		return v.keepFlow(f)
+	}
 	if err == nil {
 		v.setCookie(flowCookie+v.frame.Flow, base64.RawURLEncoding.EncodeToString(encoded), max(time.Until(f.Expires), time.Minute))
 	}

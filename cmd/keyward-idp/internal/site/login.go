@@ -11,7 +11,7 @@ import (
 )
 
 func (s *Site) mountLogin() {
-	s.page("GET /login", func(v *visit) error { return v.show(loginForm("")) })
+	s.page("GET /login", func(v *visit) error { return v.show(loginForm(v.flow.hint())) })
 	s.page("POST /login", (*visit).logIn)
 	s.script("POST /login/challenge", func(v *visit) error { return v.challenge("", v.field("username")) })
 	s.page("GET /logout", func(v *visit) error {
@@ -22,6 +22,9 @@ func (s *Site) mountLogin() {
 	})
 	s.page("POST /logout", (*visit).logOut)
 	s.page("GET /signed-out", func(v *visit) error {
+		if resumed, err := v.resumeLogout(); resumed {
+			return err
+		}
 		page := pages.Form{
 			Icon: "check", Title: "You are signed out", Lead: "On a shared computer, close the browser too.",
 			Onward: &pages.Link{Path: "/login", Label: "Sign in again"},
@@ -116,25 +119,34 @@ func (v *visit) authenticate(bearer string, claim client.Claim) error {
 }
 
 func (v *visit) logOut() error {
-	var step client.LogoutStep
-	var err error
+	step, err := v.endSession()
+	switch {
+	case err != nil:
+		return err
+	case v.flow != nil:
+		return v.redirect("/login")
+	}
+	return v.followLogout(step)
+}
+
+// endSession returns the first step of telling the session's services.
+func (v *visit) endSession() (step client.LogoutStep, err error) {
 	switch {
 	case v.session == "":
 	case v.flow != nil: // A round of the other services would lose the one that is waiting.
 		err = v.site.Signer.Logout(v, v.session)
 	default:
-		step, err = v.site.Signer.StartSAMLLogout(v, v.session)
+		if step, err = v.site.Signer.StartSAMLLogout(v, v.session); client.Code(err) == "authentication_failed" {
+			err = v.site.Signer.Logout(v, v.session) // one that has gone idle may still have clients to tell
+		}
 	}
 	live := v.session != "" && err == nil
 	// Whoever walks away must not leave a token behind, even if the appliance is down.
 	v.dropSession()
-	switch {
-	case err != nil && client.Code(err) != "authentication_failed":
-		return err
-	case v.flow != nil:
-		return v.redirect("/login")
+	if err != nil && client.Code(err) != "authentication_failed" {
+		return step, err
 	}
 	// Services may outlast a session that had ended, and none of them was told.
 	step.Partial = step.Partial || !live
-	return v.followLogout(step)
+	return step, nil
 }

@@ -25,19 +25,50 @@ func (s *Site) mountOIDC() {
 			return oidcDeparture(s.Signer.RefuseOIDC(v, handle, failure))
 		},
 	}
-	s.relay("GET /.well-known/openid-configuration", func(v *visit) error {
+	s.open("/.well-known/openid-configuration", func(v *visit) error {
 		configuration, err := s.Signer.OIDCDiscovery(v)
 		return v.send(jsonType, configuration, err)
-	})
-	s.relay("GET /oidc/jwks", func(v *visit) error {
+	}, (*visit).failProgram, "GET")
+	s.open("/oidc/jwks", func(v *visit) error {
 		keys, err := s.Signer.OIDCKeys(v)
 		return v.send(jsonType, keys, err)
-	})
-	s.route("POST /oidc/token", (*visit).redeemCode, (*visit).failToken)
-	for _, method := range []string{"GET", "POST"} {
-		s.entrance(method+" /oidc/authorize", (*visit).acceptOIDC)
-		s.route(method+" /oidc/userinfo", (*visit).userInfo, (*visit).failUserInfo)
+	}, (*visit).failProgram, "GET")
+	s.open("/oidc/token", (*visit).redeemCode, (*visit).failToken, "POST")
+	s.open("/oidc/revoke", (*visit).revokeToken, (*visit).failToken, "POST")
+	s.open("/oidc/userinfo", (*visit).userInfo, (*visit).failUserInfo, "GET", "POST")
+	s.route("POST /oidc/introspect", (*visit).introspect, (*visit).failToken)
+	s.entrance("GET /oidc/authorize", (*visit).acceptOIDC)
+	s.entrance("POST /oidc/authorize", (*visit).acceptOIDC)
+	s.mountOIDCLogout()
+}
+
+// open adds an address that any site's script may call. None of them acts on a cookie,
+// so a script gets nothing that its author could not fetch with the same values.
+func (s *Site) open(path string, h handler, fail func(*visit, error), methods ...string) {
+	allow := func(v *visit) http.Header {
+		header := v.w.Header()
+		header.Set("Access-Control-Allow-Origin", "*")
+		header.Set("Access-Control-Expose-Headers", "WWW-Authenticate, Retry-After")
+		return header
 	}
+	failOpenly := func(v *visit, err error) {
+		allow(v)
+		fail(v, err)
+	}
+	for _, method := range methods {
+		s.route(method+" "+path, func(v *visit) error {
+			allow(v)
+			return h(v)
+		}, failOpenly)
+	}
+	s.route("OPTIONS "+path, func(v *visit) error {
+		header := allow(v)
+		header.Set("Access-Control-Allow-Methods", strings.Join(methods, ", "))
+		header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type, DPoP")
+		header.Set("Access-Control-Max-Age", "7200")
+		v.w.WriteHeader(http.StatusNoContent)
+		return nil
+	}, failOpenly)
 }
 
 func oidcDeparture(response client.OIDCResponse, err error) (departure, error) {
@@ -89,6 +120,23 @@ func (v *visit) userInfo() error {
 	}
 	claims, err := v.site.Signer.OIDCUserInfo(v, call)
 	return v.send(jsonType, claims, err)
+}
+
+func (v *visit) revokeToken() error {
+	call, err := v.oidcCall()
+	if err != nil {
+		return err
+	}
+	return v.send(jsonType, []byte("{}"), v.site.Signer.RevokeOIDC(v, call))
+}
+
+func (v *visit) introspect() error {
+	call, err := v.oidcCall()
+	if err != nil {
+		return err
+	}
+	answer, err := v.site.Signer.IntrospectOIDC(v, call)
+	return v.send(jsonType, answer, err)
 }
 
 // An oauthError is the body of RFC 6749 5.2.

@@ -42,6 +42,10 @@ func withdrawal(kind string) withdrawFunc {
 		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
 			return federationOf(core).RADIUS.EndSecretAgain(ctx, e)
 		}
+	case "relying_party.end_old_secret":
+		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
+			return federationOf(core).OIDC.EndOldSecret(ctx, e.Subject)
+		}
 	case "attestation-root.remove":
 		return func(ctx context.Context, core *appliance.Core, e audit.Event) error {
 			return attestation.New(core).RemoveRoot(ctx, e.Subject)
