@@ -140,3 +140,24 @@ func TestAClientRevokesAndIntrospectsOnlyItsOwnTokens(t *testing.T) {
 		t.Errorf("%+v", events[len(events)-1])
 	}
 }
+
+// The other cases of the OpenID Foundation's Basic OP plan are in TestBasicOP, in softhsm-test/e2e.
+func TestBasicOPOverTime(t *testing.T) {
+	a := newRig(t).addApp("app", clientChange{})
+	t.Run("oidcc-codereuse-30seconds", func(t *testing.T) {
+		code := a.code(noPKCE())
+		tokens := got(a.redeem(code, "", fields{"code_verifier": ""}))
+		a.Advance(30 * time.Second)
+		wantCode(t, failure(a.redeem(code, "", fields{"code_verifier": ""})), "invalid_grant")
+		wantCode(t, failure(a.info(tokens)), "invalid_token")
+	})
+	t.Run("oidcc-max-age-1", func(t *testing.T) {
+		a.Advance(2 * time.Second)
+		handle := got(a.request(fields{"max_age": "1"})).Handle
+		wantCode(t, failure(a.answer(handle, choice{})), "step_up_required")
+		a.session = a.ada.LogIn(t, 1)
+		if c := payloadOf(got(a.redeem(got(a.answer(handle, choice{})).Get("code"), "", nil))); c["auth_time"] != float64(a.Now().Unix()) {
+			t.Errorf("%v", c)
+		}
+	})
+}
