@@ -144,7 +144,7 @@ type Federation struct {
 	RequireEncryption bool `toml:"require_encryption"`
 	// ConsentWaivers lets an officer have attributes sent to a relying party without asking each subscriber.
 	ConsentWaivers bool `toml:"consent_waivers"`
-	RequirePKCE       bool `toml:"require_pkce"`
+	RequirePKCE    bool `toml:"require_pkce"`
 }
 
 // Keys says what the device must offer.

@@ -33,7 +33,6 @@ type family struct {
 
 // An origin is what the first ID token said of the login. Each later one repeats it (Core 12.2).
 type origin struct {
-	Subject  string               `json:"subject"`
 	Class    string               `json:"class"`
 	Level    authenticators.Level `json:"level"`
 	Methods  []string             `json:"methods"`
@@ -91,7 +90,7 @@ func (p *Provider) familyGrant(tx *store.Tx, f family, code oidc.Code) (federati
 	a := f.Authorisation
 	a.Request.Demand.Comparison, a.Request.Demand.Classes = "exact", []string{f.First.Class}
 	g, err := p.currentGrant(tx, a, code)
-	if err == nil && (g.Standing.Level < f.First.Level || p.person(g).Subject != f.First.Subject) {
+	if err == nil && g.Standing.Level < f.First.Level {
 		return federation.Grant{}, refusal.About(a.Subscriber, deny(code, "the login behind it is no longer what it was"))
 	}
 	return g, err

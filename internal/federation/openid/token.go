@@ -173,9 +173,7 @@ func (p *Provider) redeemed(tx *store.Tx, r redemption) (f family, g federation.
 	if g, err = p.currentGrant(tx, f.Authorisation, oidc.InvalidGrant); err != nil {
 		return f, g, err
 	}
-	f.First = origin{
-		Subject: p.person(g).Subject, Class: g.Class, Level: g.Standing.Level, Methods: g.Session.References(g.Standing), AuthTime: g.Standing.AuthTime,
-	}
+	f.First = origin{Class: g.Class, Level: g.Standing.Level, Methods: g.Session.References(g.Standing), AuthTime: g.Standing.AuthTime}
 	return f, g, nil
 }
 

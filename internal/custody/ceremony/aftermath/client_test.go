@@ -39,3 +39,23 @@ func TestAReplacedClientSecretDoesNotComeBack(t *testing.T) {
 		t.Errorf("the old secret got %s before and %s after", before, after)
 	}
 }
+
+func TestAnOldClientSecretThatWasEndedDoesNotComeBack(t *testing.T) {
+	p := newPast(t)
+	all := accounts.New(p.Core)
+	f := protocols.New(p.Core, all, login.New(p.Core, all), approval.New(p.Core), federation.Names{})
+	_, old, err := f.OIDC.AddClient(t.Context(), "app", openid.ClientChange{RedirectURIs: &[]string{"https://app.example.org/"}})
+	appliancetest.Must(t, err)
+	_, next, err := f.OIDC.ChangeClient(t.Context(), "app", openid.ClientChange{NewSecret: true, KeepOldSecret: 3600})
+	appliancetest.Must(t, err)
+	works := func(secret []byte) bool {
+		return f.OIDC.Revoke(t.Context(), oidc.Call{Method: "POST", Form: "token=none&client_id=app&client_secret=" + string(secret)}) == nil
+	}
+	before := works(old)
+	later, err := aftermath.Read(p.export(t, audit.Event{Kind: "relying_party.end_old_secret", Subject: "app"}), audit.Keys{p.backup.Key}, p.backup)
+	appliancetest.Must(t, err)
+	p.settle(t, later, aftermath.Options{}, "from the audit export: relying_party.end_old_secret app")
+	if !before || works(old) || !works(next) {
+		t.Errorf("the old secret: %t before, %t after; the new one: %t", before, works(old), works(next))
+	}
+}
