@@ -281,6 +281,7 @@ func TestBasicOP(t *testing.T) {
 	run := func(name string, test opCase) {
 		t.Run(name, func(t *testing.T) {
 			o.browser = o.front.visitor(t)
+			o.browser.header.Set("Referer", oidcCallback) // which a browser keeps across redirects
 			test(t, o)
 		})
 	}
