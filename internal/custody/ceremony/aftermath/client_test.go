@@ -1,6 +1,7 @@
 package aftermath_test
 
 import (
+	"bytes"
 	"net/url"
 	"strings"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/custody/approval"
+	"github.com/keyward/keyward/internal/custody/backup"
 	"github.com/keyward/keyward/internal/custody/ceremony/aftermath"
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/federation/openid"
@@ -52,6 +54,11 @@ func TestAnOldClientSecretThatWasEndedDoesNotComeBack(t *testing.T) {
 		return f.OIDC.Revoke(t.Context(), oidc.Call{Method: "POST", Form: "token=none&client_id=app&client_secret=" + string(secret)}) == nil
 	}
 	before := works(old)
+	var file bytes.Buffer // the backup is from the time of the two secrets
+	_, err = backup.Write(t.Context(), &file, p.Store, p.Audit, p.Keys, p.Now)
+	appliancetest.Must(t, err)
+	p.backup, err = backup.Check(&file)
+	appliancetest.Must(t, err)
 	later, err := aftermath.Read(p.export(t, audit.Event{Kind: "relying_party.end_old_secret", Subject: "app"}), audit.Keys{p.backup.Key}, p.backup)
 	appliancetest.Must(t, err)
 	p.settle(t, later, aftermath.Options{}, "from the audit export: relying_party.end_old_secret app")
