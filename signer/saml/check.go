@@ -24,7 +24,7 @@ const (
 // the message is refused for its age.
 const ReplayWindow = maxAge + clockSkew
 
-// A Reply says where the answer to a checked request goes.
+// A Reply says where the answer to a checked request goes. Without a RequestID, a response is unsolicited.
 type Reply struct {
 	EntityID   string   `json:"entity_id"`
 	RequestID  string   `json:"request_id"`

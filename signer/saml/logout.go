@@ -25,7 +25,8 @@ type LogoutRequest struct {
 	// Reply's endpoint has no binding if the provider lists none to answer at.
 	Reply Reply
 	// Subject is the value of the NameID.
-	Subject        string
+	Subject string
+	// SessionIndexes is empty if the provider kept none, although SAML profiles 4.4.4.1 demands one.
 	SessionIndexes []string
 }
 
@@ -61,9 +62,9 @@ func (p IdentityProvider) CheckLogoutRequest(m *Message, sp *ServiceProvider, no
 	switch {
 	case asked.NameID == nil:
 		return LogoutRequest{}, errors.New("the LogoutRequest must have a NameID that is not encrypted")
-	case len(indexes) == 0 || len(indexes) > maxSessionIndexes: // SAML profiles 4.4.4.1
-		return LogoutRequest{}, fmt.Errorf("the LogoutRequest must have 1 to %d SessionIndex elements", maxSessionIndexes)
-	case asked.NotOnOrAfter != nil && !now.Add(-clockSkew).Before(*asked.NotOnOrAfter):
+	case len(indexes) > maxSessionIndexes:
+		return LogoutRequest{}, fmt.Errorf("the LogoutRequest has more than %d SessionIndex elements", maxSessionIndexes)
+	case !valueOf(asked.NotOnOrAfter).IsZero() && !now.Add(-clockSkew).Before(*asked.NotOnOrAfter):
 		return LogoutRequest{}, errors.New("the LogoutRequest has expired (NotOnOrAfter)")
 	}
 	if m.binding == SOAP {
@@ -74,7 +75,9 @@ func (p IdentityProvider) CheckLogoutRequest(m *Message, sp *ServiceProvider, no
 	}
 	request := LogoutRequest{Reply: reply, Subject: strings.TrimSpace(asked.NameID.Value)}
 	for _, index := range indexes {
-		request.SessionIndexes = append(request.SessionIndexes, xmltree.Text(index))
+		if text := xmltree.Text(index); text != "" {
+			request.SessionIndexes = append(request.SessionIndexes, text)
+		}
 	}
 	return request, nil
 }
@@ -98,7 +101,8 @@ func (p IdentityProvider) RequestLogout(key Key, sp *ServiceProvider, subject Na
 		return Outbound{}, errors.New("the relying party has no logout service")
 	}
 	var w writer
-	request := w.begin("samlp", "LogoutRequest", p.EntityID, header{destination: sp.Logout[0].URL, now: now})
+	// It lasts as long as an assertion that is still on its way (SAML core 3.7.3.2).
+	request := w.begin("samlp", "LogoutRequest", p.EntityID, header{destination: sp.Logout[0].URL, now: now, expires: now.Add(lifetime)})
 	p.writeNameID(&w, declareSAML, sp.EntityID, subject)
 	w.element("samlp:SessionIndex", sessionIndex)
 	w.markup("</samlp:LogoutRequest>")

@@ -29,7 +29,7 @@ func TestLogoutRequestsAreChecked(t *testing.T) {
 	}
 	for query, cause := range map[string]string{
 		with("", name+index).Query(""):                                                   "needs a signature",
-		with("", name).SignedQuery("", spKey()):                                          "SessionIndex",
+		with("", name+strings.Repeat(index, 17)).SignedQuery("", spKey()):                "SessionIndex",
 		with("", index).SignedQuery("", spKey()):                                         "NameID",
 		with(`NotOnOrAfter="2001-01-01T00:00:00Z"`, name+index).SignedQuery("", spKey()): "expired",
 	} {

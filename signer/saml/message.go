@@ -1,11 +1,8 @@
 package saml
 
 import (
-	"bytes"
-	"compress/flate"
 	"errors"
 	"fmt"
-	"io"
 	"net/url"
 	"strings"
 	"unicode/utf8"
@@ -103,17 +100,12 @@ func readParameters(form string) (map[string]parameter, error) {
 			}
 			value, err := url.QueryUnescape(raw)
 			if err != nil {
-				return nil, fmt.Errorf("parameter %s is not URL-encoded: %w", name, err)
+				return nil, fmt.Errorf("parameter %s is not URL-encoded", name)
 			}
 			parameters[name] = parameter{raw: pair, value: value}
 		}
 	}
 	return parameters, nil
-}
-
-// bytes decodes base64 whose plus signs may have arrived as spaces.
-func (p parameter) bytes() ([]byte, error) {
-	return xmltree.Base64(strings.ReplaceAll(p.value, " ", "+"))
 }
 
 func (m *Message) readForm(form string) ([]byte, error) {
@@ -136,10 +128,10 @@ func (m *Message) readForm(form string) ([]byte, error) {
 	if err != nil {
 		return nil, errors.New("the SAML parameter is not base64")
 	}
-	if m.binding == POST {
-		return document, nil
-	}
-	if signature, signed := parameters["Signature"]; signed {
+	if signature, signed := parameters["Signature"]; signed && m.binding == Redirect {
+		if !xmltree.Legible(parameters["SigAlg"].value) {
+			return nil, errors.New("the SigAlg parameter is not text")
+		}
 		covered := content.raw
 		if relayState, present := parameters["RelayState"]; present {
 			covered += "&" + relayState.raw
@@ -149,9 +141,5 @@ func (m *Message) readForm(form string) ([]byte, error) {
 			return nil, errors.New("the Signature parameter is not base64")
 		}
 	}
-	document, err = io.ReadAll(io.LimitReader(flate.NewReader(bytes.NewReader(document)), maxXML+1))
-	if err != nil {
-		return nil, fmt.Errorf("the Redirect binding needs deflate data, and the message does not inflate: %w", err)
-	}
-	return document, nil
+	return unpack(document)
 }

@@ -1,6 +1,7 @@
 package saml
 
 import (
+	"cmp"
 	"crypto"
 	"errors"
 	"fmt"
@@ -25,7 +26,22 @@ const (
 type Metadata struct {
 	Providers []ServiceProvider
 	Skipped   []Skipped
+	// Expired holds those of the skipped that have no other fault than their validUntil.
+	Expired []ServiceProvider
+	Edition Edition
 }
+
+// An Edition is what a file's root element says of the file. Any of it may be missing.
+type Edition struct {
+	// Aggregate is false for a file of one entity.
+	Aggregate bool   `json:"aggregate,omitempty"`
+	Name      string `json:"name,omitempty"`
+	// Published is the creationInstant of its mdrpi:PublicationInfo.
+	Published  time.Time `json:"published,omitzero"`
+	ValidUntil time.Time `json:"valid_until,omitzero"`
+}
+
+const publicationNS xmltree.Namespace = "urn:oasis:names:tc:SAML:metadata:rpi"
 
 // Skipped names an entity that cannot be a relying party, and why.
 type Skipped struct {
@@ -93,14 +109,18 @@ func (m *metadataReader) readSingle() error {
 			return err
 		}
 	}
+	m.found.Edition.ValidUntil, _ = validUntil(m.root) // add names a date that cannot be read
+	m.readPublication(metadataNS.First(m.root, "Extensions"))
 	m.add(m.root, nil)
 	return nil
 }
 
 func (m *metadataReader) readAggregate() error {
-	if _, err := validUntil(m.root, m.now); err != nil {
+	limit, err := validUntil(m.root)
+	if err := cmp.Or(err, expired(limit, m.now)); err != nil {
 		return fmt.Errorf("the aggregate cannot be used: %w", err)
 	}
+	m.found.Edition = Edition{Aggregate: true, Name: fmt.Sprintf("%.*s", maxEntityID, xmltree.Attr(m.root, "Name")), ValidUntil: limit}
 	if len(m.keys) == 0 {
 		return m.readGroup(m.root)
 	}
@@ -185,6 +205,8 @@ func (m *metadataReader) readPiece(group *etree.Element, token etree.Token) erro
 		}
 		if metadataNS.Is(el, "EntityDescriptor") {
 			m.add(el, err)
+		} else if group == m.root && metadataNS.Is(el, "Extensions") {
+			m.readPublication(el)
 		}
 		if len(m.found.Providers)+len(m.found.Skipped) > maxEntities {
 			return fmt.Errorf("the aggregate has more than %d entities", maxEntities)
@@ -194,6 +216,13 @@ func (m *metadataReader) readPiece(group *etree.Element, token etree.Token) erro
 		return m.check.Add(m.root)
 	}
 	return nil
+}
+
+func (m *metadataReader) readPublication(extensions *etree.Element) {
+	var created crewjam.RelaxedTime
+	if created.UnmarshalText([]byte(xmltree.Attr(publicationNS.First(extensions, "PublicationInfo"), "creationInstant"))) == nil {
+		m.found.Edition.Published = time.Time(created).UTC()
+	}
 }
 
 func (m *metadataReader) fill(el *etree.Element) error {
@@ -209,6 +238,11 @@ func (m *metadataReader) add(entity *etree.Element, err error) {
 	if err == nil && m.seen[sp.EntityID] {
 		err = errors.New("it appears again in the file; its first entry was used")
 	}
+	if err == nil {
+		if err = expired(sp.ValidUntil, m.now); err != nil {
+			m.found.Expired = append(m.found.Expired, sp)
+		}
+	}
 	if err != nil {
 		id := fmt.Sprintf("%.*s", maxEntityID, xmltree.Attr(entity, "entityID"))
 		m.found.Skipped = append(m.found.Skipped, Skipped{EntityID: id, Reason: err.Error()})
@@ -218,9 +252,15 @@ func (m *metadataReader) add(entity *etree.Element, err error) {
 	m.found.Providers = append(m.found.Providers, sp)
 }
 
-// validUntil returns the earliest limit set by el or what encloses it, and
-// fails if that has passed.
-func validUntil(el *etree.Element, now time.Time) (time.Time, error) {
+func expired(limit, now time.Time) error {
+	if limit.IsZero() || now.Before(limit) {
+		return nil
+	}
+	return fmt.Errorf("its metadata expired on %s (validUntil)", limit.Format(time.RFC3339))
+}
+
+// validUntil returns the earliest limit set by el or what encloses it.
+func validUntil(el *etree.Element) (time.Time, error) {
 	var earliest time.Time
 	for ; el != nil; el = el.Parent() {
 		text := xmltree.Attr(el, "validUntil")
@@ -232,10 +272,8 @@ func validUntil(el *etree.Element, now time.Time) (time.Time, error) {
 			return time.Time{}, fmt.Errorf("its validUntil %.64q is not a time such as 2030-01-31T00:00:00Z", text)
 		}
 		limit := time.Time(parsed).UTC()
-		if !now.Before(limit) {
-			return time.Time{}, fmt.Errorf("its metadata expired on %s (validUntil)", limit.Format(time.RFC3339))
-		}
-		if earliest.IsZero() || limit.Before(earliest) {
+		// Go and .NET write a date that was never set as the first day of year 1, in any zone.
+		if limit.Year() > 1 && (earliest.IsZero() || limit.Before(earliest)) {
 			earliest = limit
 		}
 	}

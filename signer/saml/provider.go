@@ -107,7 +107,7 @@ func readProvider(entity *etree.Element, now time.Time) (ServiceProvider, error)
 	}
 	role := roles[i]
 	var err error
-	if sp.ValidUntil, err = validUntil(role, now); err != nil {
+	if sp.ValidUntil, err = validUntil(role); err != nil {
 		return sp, err
 	}
 	sp.Consumers = sp.readEndpoints(defaultFirst(metadataNS.All(role, "AssertionConsumerService")), POST, Artifact)
@@ -118,7 +118,7 @@ func readProvider(entity *etree.Element, now time.Time) (ServiceProvider, error)
 	sp.SignsRequests = isTrue(xmltree.Attr(role, "AuthnRequestsSigned"))
 	sp.WantsSignedAssertions = isTrue(xmltree.Attr(role, "WantAssertionsSigned"))
 	for _, el := range metadataNS.All(role, "NameIDFormat") {
-		if format := NameIDFormat(xmltree.Text(el)); format.known() && !slices.Contains(sp.NameIDFormats, format) {
+		if format := formatOf(xmltree.Text(el)); format.known() && !slices.Contains(sp.NameIDFormats, format) {
 			sp.NameIDFormats = append(sp.NameIDFormats, format)
 		}
 	}

@@ -23,8 +23,10 @@ type AuthnRequest struct {
 	IsPassive  bool
 	// NameIDFormat is empty if the request leaves the choice open.
 	NameIDFormat NameIDFormat
-	// Subject, if set, is the only NameID value that the answer may carry.
+	// Subject, if set, names the only person whom the answer may be about.
 	Subject string
+	// SubjectIsHint is true if Subject is in no format that can be issued. It is then most often a username.
+	SubjectIsHint bool
 	// Comparison is "exact", "minimum", "better" or "maximum" if there are Classes.
 	Comparison string
 	// Classes are the authentication contexts asked for, the preferred first.
@@ -114,10 +116,10 @@ func (r *AuthnRequest) readNameIDPolicy(policy *crewjam.NameIDPolicy) {
 	if policy == nil {
 		return
 	}
-	switch format := NameIDFormat(strings.TrimSpace(valueOf(policy.Format))); {
+	switch format := formatOf(valueOf(policy.Format)); {
 	case format.known():
 		r.NameIDFormat = format
-	case format != "" && format != NameIDFormat(crewjam.UnspecifiedNameIDFormat):
+	case format != "" && format != unspecified:
 		r.Failure = InvalidNameIDPolicy
 	}
 	if qualifier := valueOf(policy.SPNameQualifier); qualifier != "" && qualifier != r.Reply.EntityID {
@@ -132,8 +134,10 @@ func (r *AuthnRequest) readSubject(subject *crewjam.Subject) {
 		r.Failure = RequestUnsupported
 	case subject.NameID != nil:
 		r.Subject = strings.TrimSpace(subject.NameID.Value)
-		if format := NameIDFormat(subject.NameID.Format); format.known() {
+		if format := formatOf(subject.NameID.Format); format.known() {
 			r.NameIDFormat = cmp.Or(r.NameIDFormat, format)
+		} else {
+			r.SubjectIsHint = r.Subject != ""
 		}
 	}
 }

@@ -98,7 +98,7 @@ func TestBadRequestsAreRefusedWithTheirCause(t *testing.T) {
 		{good.Query("") + "&" + good.Query(""), "repeated"},
 		{"SAMLRequest=%zz", "URL-encoded"},
 		{"SAMLRequest=!!", "base64"},
-		{good.Form(""), "deflate"},
+		{"SAMLRequest=AAAA", "does not inflate"},
 		{good.Query(strings.Repeat("r", 4097)), "RelayState"},
 		{strings.Repeat("x", 128<<10+1), "larger than 128 KiB"},
 		{with("", strings.Repeat(" ", 8<<20)), "larger than 64 KiB"},

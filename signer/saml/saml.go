@@ -10,6 +10,7 @@ import (
 	"crypto"
 	"crypto/rand"
 	"encoding/hex"
+	"strings"
 	"time"
 
 	"github.com/keyward/keyward/signer/saml/internal/xmltree"
@@ -34,6 +35,7 @@ type IdentityProvider struct {
 	ArtifactURL string
 	// Scope is the domain that follows the @ in subject identifiers.
 	Scope string
+	About About
 }
 
 // A Key signs. Its Signer holds an RSA or ECDSA key, and Certificate is the DER
@@ -63,6 +65,19 @@ const (
 	Transient  NameIDFormat = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
 	Email      NameIDFormat = "urn:oasis:names:tc:SAML:1.1:nameid-format:emailAddress"
 )
+
+const unspecified NameIDFormat = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified"
+
+// formatOf forgives a format the wrong version of SAML in its name.
+func formatOf(uri string) NameIDFormat {
+	uri = strings.TrimSpace(uri)
+	for _, format := range []NameIDFormat{Persistent, Transient, Email, unspecified} {
+		if strings.Replace(uri, ":1.1:", ":2.0:", 1) == strings.Replace(string(format), ":1.1:", ":2.0:", 1) {
+			return format
+		}
+	}
+	return NameIDFormat(uri)
+}
 
 func (f NameIDFormat) known() bool { return f == Persistent || f == Transient || f == Email }
 

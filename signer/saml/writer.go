@@ -120,6 +120,8 @@ type signable struct {
 type header struct {
 	destination, inResponseTo string
 	now                       time.Time
+	// expires is set for a LogoutRequest.
+	expires time.Time
 }
 
 // begin writes the start tag and Issuer of a protocol message.
@@ -130,6 +132,9 @@ func (w *writer) begin(prefix, name, issuer string, h header) signable {
 	w.attr("ID", s.id)
 	w.attr("InResponseTo", h.inResponseTo)
 	w.timeAttr("IssueInstant", h.now)
+	if !h.expires.IsZero() {
+		w.timeAttr("NotOnOrAfter", h.expires)
+	}
 	w.markup(` Version="2.0"><saml:Issuer` + declareSAML)
 	w.finish("saml:Issuer", issuer)
 	s.signature = len(w.out)

@@ -236,6 +236,9 @@ func (s *Scanner) normalise(tag xml.StartElement) (xml.StartElement, error) {
 
 func (s *Scanner) malformed(cause string) error {
 	line, _ := s.decoder.InputPos()
+	if !Legible(cause) { // encoding/xml repeats what it could not read
+		cause = "it holds bytes that are not text"
+	}
 	return fmt.Errorf("malformed XML at line %d: %.200s", line, cause)
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/xml"
 	"strings"
+	"unicode"
 
 	"github.com/beevik/etree"
 )
@@ -100,6 +101,11 @@ func Text(el *etree.Element) string {
 		}
 	}
 	return strings.TrimSpace(text.String())
+}
+
+// Legible reports whether text can be shown to a person as it is.
+func Legible(text string) bool {
+	return !strings.ContainsFunc(text, func(r rune) bool { return r == unicode.ReplacementChar || !unicode.IsGraphic(r) })
 }
 
 // Base64 decodes text that may be broken into lines and indented.
