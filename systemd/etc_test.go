@@ -10,6 +10,7 @@ import (
 
 	"github.com/keyward/keyward/internal/cli/ldapdir"
 	"github.com/keyward/keyward/internal/cli/notifier"
+	"github.com/keyward/keyward/internal/cli/refresher"
 	"github.com/keyward/keyward/internal/daemon"
 )
 
@@ -83,5 +84,12 @@ func TestThePackageStopsRestartsAndForgetsEveryService(t *testing.T) {
 				t.Errorf("%s does not name %s", script, unit)
 			}
 		}
+	}
+}
+
+func TestShippedRefresherConfigTakesItsOwnExamples(t *testing.T) {
+	sources, err := refresher.Load(uncommented(t, "refresh.toml"))
+	if must(t, err); len(sources) != 2 {
+		t.Errorf("got the sources %v, want SAML and FIDO", sources)
 	}
 }

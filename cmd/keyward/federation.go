@@ -20,11 +20,12 @@ type FederationCommands struct {
 	Client       clientCmd       `cmd:"" group:"Relying parties" help:"Register and manage OpenID Connect clients."`
 	RADIUS       radiusCmd       `cmd:"" name:"radius" group:"Relying parties" help:"Register and manage RADIUS clients."`
 	OIDC         oidcCmd         `cmd:"" name:"oidc" group:"Relying parties" help:"Print the OpenID provider's configuration and keys."`
-	SAML         samlCmd         `cmd:"" group:"Relying parties" help:"Print the IdP's metadata, and set up holder-of-key."`
+	SAML         samlCmd         `cmd:"" group:"Relying parties" help:"Print the IdP's metadata, see its sources, and set up holder-of-key."`
 }
 
 type samlCmd struct {
 	Metadata  samlMetadataCmd  `cmd:"" help:"Print the metadata to give to service providers."`
+	Source    samlSourceCmd    `cmd:"" help:"List and remove the sources of metadata."`
 	SetHolder samlSetHolderCmd `cmd:"" help:"Set the certificates that a subscriber's holder-of-key assertions name."`
 }
 

@@ -36,6 +36,7 @@ type commands struct {
 
 	Version versionCmd `cmd:"" group:"Operate" help:"Name the build, its storage format and its FIPS module."`
 	Alert   alertCmd   `cmd:"" group:"Operate" help:"List and dismiss alerts."`
+	Refresh refreshCmd `cmd:"" group:"Operate" help:"Fetch SAML and FIDO metadata, and hand it to the daemon."`
 	Bench   benchCmd   `cmd:"" group:"Operate" help:"Measure a throwaway appliance against the bare device."`
 
 	ManualCommands `embed:""`

@@ -11,6 +11,7 @@ import (
 
 type relyingPartyCmd struct {
 	Import  relyingPartyImportCmd  `cmd:"" help:"Register or update service providers from SAML metadata."`
+	Add     relyingPartyAddCmd     `cmd:"" help:"Register a SAML service provider that publishes no metadata."`
 	List    relyingPartyListCmd    `cmd:"" help:"List the relying parties."`
 	Show    relyingPartyShowCmd    `cmd:"" help:"Show a relying party and its policy."`
 	Set     relyingPartySetCmd     `cmd:"" help:"Change a relying party's policy."`
@@ -42,7 +43,9 @@ func showRelyingParty(t *table, party admin.RelyingParty) {
 		t.row("NameID", p.NameID)
 		t.row("Signed requests only", strconv.FormatBool(p.SignedRequests))
 		t.row("Holder-of-key only", strconv.FormatBool(p.HolderOfKey))
+		t.row("Login may begin here", strconv.FormatBool(p.IdPInitiated))
 		t.row("Metadata valid until", when(party.ValidUntil))
+		t.row("Expiry ignored", strconv.FormatBool(p.IgnoreExpiry))
 	}
 	for _, endpoint := range party.Endpoints {
 		t.row("Endpoint", endpoint)

@@ -34,7 +34,7 @@ func (s Socket) Roles() []peer.Role {
 	if s == Signer {
 		return []peer.Role{peer.Frontend, peer.RADIUS}
 	}
-	return []peer.Role{peer.Registrar, peer.Officer, peer.Auditor, peer.Notifier, peer.Monitor, peer.Directory}
+	return []peer.Role{peer.Registrar, peer.Officer, peer.Auditor, peer.Notifier, peer.Monitor, peer.Directory, peer.Refresher}
 }
 
 // A Server holds the routes. Its Mount methods must all be called before it serves.

@@ -37,9 +37,17 @@ func (s *Server) mountAttestation(r *attestation.Registry) {
 	handle(s, route{pattern: "DELETE /v1/attestation-roots/{id}", summary: "Stop trusting a root, for keys already bound too.", roles: officer, timeout: timeout},
 		func(c *call, _ none) (none, error) { return none{}, r.RemoveRoot(c, c.path("id")) })
 
+	loading := oneAtATime()
+	handle(s, route{
+		pattern: "POST /v1/fido-metadata/editions", summary: "Take the next blob of the publisher that an officer chose.",
+		roles: roles(peer.Refresher, peer.Officer), limit: webauthn.MaxBlob + 2<<20, timeout: timeout, turn: loading,
+	}, func(c *call, in admin.NextFIDOMetadata) (admin.FIDOMetadata, error) {
+		blob, err := r.LoadMetadata(c, []byte(in.Blob), "", 0, "")
+		return s.fidoMetadata(blob), err
+	})
 	handle(s, route{
 		pattern: "PUT /v1/fido-metadata", summary: "Replace the FIDO metadata by a blob that is not older.",
-		roles: officer, limit: webauthn.MaxBlob + 2<<20, timeout: timeout, turn: oneAtATime(),
+		roles: officer, limit: webauthn.MaxBlob + 2<<20, timeout: timeout, turn: loading,
 	}, func(c *call, in admin.NewFIDOMetadata) (admin.FIDOMetadata, error) {
 		asked, err := requestOf(c, in)
 		if err != nil {

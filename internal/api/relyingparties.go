@@ -39,26 +39,33 @@ func importParameters() []parameter {
 		{Name: "name_id", Description: "auto, persistent, transient or email."},
 		{Name: "signed_requests", Description: "true refuses unsigned requests."},
 		{Name: "holder_of_key", Description: "true rules out bearer assertions."},
+		{Name: "idp_initiated", Description: "true lets a login begin on the account page."},
+		{Name: "ignore_expiry", Description: "true serves it after its validUntil."},
+		{Name: "source", Description: "The name under which a refresher may bring later editions of the file."},
+		{Name: "adopt", Description: "true gives the source those of its entities that were registered another way."},
+		{Name: "remove_many", Description: "true lets most or all of the source's relying parties leave at once."},
 		{Name: "signer", Description: "Certificates in base64url DER, with commas between, of which one must have signed the file."},
 	}
 }
 
 func (s *Server) mountRelyingParties(f *protocols.Set) {
 	officer, readers := roles(peer.Officer), roles(peer.Officer, peer.Auditor)
+	importing := oneAtATime()
+	s.mountSAMLSources(f.SAML, importing)
 	handle(s, route{
 		pattern: "POST /v1/relying-parties", summary: "Import SAML metadata. A known relying party keeps the settings that are not given.",
 		roles: officer, query: importParameters(), consumes: "application/samlmetadata+xml", limit: metadataLimit, timeout: 30 * time.Minute,
-		turn: oneAtATime(),
+		turn: importing,
 	}, func(c *call, file upload) (samlidp.Import, error) {
 		change, err := policyChange(c)
 		if err != nil {
 			return samlidp.Import{}, err
 		}
-		pinned, err := pinnedCertificates(c)
+		from, err := originOf(c)
 		if err != nil {
 			return samlidp.Import{}, err
 		}
-		return f.SAML.Import(c, file, pinned, change)
+		return f.SAML.ImportFrom(c, file, from, change)
 	})
 	handle(s, route{
 		pattern: "GET /v1/relying-parties", summary: "List the relying parties.", roles: readers,
@@ -154,6 +161,7 @@ func policyChange(c *call) (change federation.PolicyChange, err error) {
 	for name, field := range map[string]**bool{
 		"short_groups": &change.ShortGroups, "waive_consent": &change.WaiveConsent,
 		"signed_requests": &change.SignedRequests, "holder_of_key": &change.HolderOfKey,
+		"idp_initiated": &change.IdPInitiated, "ignore_expiry": &change.IgnoreExpiry,
 	} {
 		set, err := c.flag(name)
 		if err != nil {

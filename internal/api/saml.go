@@ -18,6 +18,7 @@ const samlLimit = 512 << 10
 func (s *Server) MountFederation(f *protocols.Set) {
 	s.mountSignOn(f)
 	s.mountSAMLLogout(f)
+	s.mountLaunch(f.SAML)
 	s.mountOIDC(f)
 	s.mountClients(f)
 	s.mountRADIUS(f)
@@ -68,11 +69,36 @@ func (s *Server) mountSAMLLogout(f *protocols.Set) {
 			step, err := f.SAML.StartLogout(c, c.session)
 			return logoutStep(step), err
 		})
-	handle(s, route{pattern: "POST /v1/saml/logout-messages", summary: "Take a LogoutRequest or LogoutResponse, and say what to send next.", roles: frontend, limit: samlLimit},
-		func(c *call, in client.SAMLMessage) (client.LogoutStep, error) {
-			step, err := f.SAML.ReceiveLogout(c, saml.Binding(in.Binding), in.Message)
-			return logoutStep(step), err
-		})
+	handle(s, route{
+		pattern: "POST /v1/saml/logout-messages", summary: "Take a LogoutRequest or LogoutResponse, and say what to send next.",
+		roles: frontend, session: optionalSession, limit: samlLimit,
+	}, func(c *call, in client.SAMLMessage) (client.LogoutStep, error) {
+		step, err := f.SAML.ReceiveLogoutIn(c, c.session, saml.Binding(in.Binding), in.Message)
+		return logoutStep(step), err
+	})
+}
+
+func (s *Server) mountLaunch(p *samlidp.Provider) {
+	frontend := roles(peer.Frontend)
+	handle(s, route{
+		pattern: "GET /v1/saml/services", summary: "List the services to which the subscriber may begin a login here.",
+		roles: frontend, session: needsSession,
+	}, func(c *call, _ none) (client.SAMLServiceList, error) {
+		parties, err := p.Services(c, c.session)
+		return client.SAMLServiceList{Services: each(parties, func(party *federation.RelyingParty) client.SAMLService {
+			return client.SAMLService{RelyingParty: party.ID, Name: party.Name}
+		})}, err
+	})
+	handle(s, route{
+		pattern: "POST /v1/saml/launches", summary: "Begin a login that the service did not ask for, and return the handle by which it is answered.",
+		roles: frontend, session: needsSession,
+	}, func(c *call, in client.SAMLLaunch) (client.Request, error) {
+		accepted, err := p.Launch(c, c.session, in.RelyingParty)
+		if err != nil {
+			return client.Request{}, err
+		}
+		return acceptedRequest(accepted), nil
+	})
 }
 
 func acceptedRequest(a federation.Accepted) client.Request {
@@ -98,5 +124,8 @@ func samlResponse(d samlidp.Delivery) client.SAMLResponse {
 }
 
 func logoutStep(step samlidp.LogoutStep) client.LogoutStep {
-	return client.LogoutStep{Binding: client.Binding(step.Binding), URL: step.URL, Form: step.Form, Envelope: string(step.Envelope), Partial: step.Partial}
+	return client.LogoutStep{
+		Binding: client.Binding(step.Binding), URL: step.URL, Form: step.Form, Envelope: string(step.Envelope),
+		Partial: step.Partial, Unmatched: step.Unmatched,
+	}
 }

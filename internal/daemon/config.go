@@ -68,6 +68,7 @@ type RolesConfig struct {
 	Auditor   []string `toml:"auditor"`
 	Notifier  []string `toml:"notifier"`
 	Monitor   []string `toml:"monitor"`
+	Refresher []string `toml:"refresher"`
 	Directory []string `toml:"directory"`
 	RADIUS    []string `toml:"radius"`
 }
@@ -193,6 +194,7 @@ func (r RolesConfig) Grants() (*peer.Grants, error) {
 	for role, holders := range map[peer.Role][]string{
 		peer.Frontend: r.Frontend, peer.Registrar: r.Registrar, peer.Officer: r.Officer, peer.Auditor: r.Auditor,
 		peer.Notifier: r.Notifier, peer.Monitor: r.Monitor, peer.Directory: r.Directory, peer.RADIUS: r.RADIUS,
+		peer.Refresher: r.Refresher,
 	} {
 		for _, holder := range holders {
 			if err := grants.Add(role, holder); err != nil {

@@ -76,7 +76,8 @@ func plots() []plot {
 			(*w).reportOneLost, (*w).takeOneBack, wait(justOverRecent), (*w).stepUp, (*w).removeOne,
 		}},
 		{account: of(pinKey), hand: of(pinKey), opening: []move{
-			(*w).logIn, (*w).playerSignsOn, (*w).getArtifact, (*w).fetchArtifact, (*w).getArtifact, (*w).singleLogout, (*w).fetchArtifact,
+			(*w).logIn, (*w).playerSignsOn, (*w).launch, (*w).getArtifact, (*w).fetchArtifact, (*w).getArtifact, (*w).singleLogout, (*w).fetchArtifact,
+			(*w).launch,
 			(*w).removeOne, (*w).revokeOne, (*w).askStatus,
 		}},
 	}

@@ -38,7 +38,7 @@ func (r *rig) registerParties() {
 	appliancetest.Must(r.t, err)
 	key := samltest.NewKey(private, r.Now().AddDate(1, 0, 0))
 	r.parties = parties{private: private, sp: samltest.SP{Host: "sp.example.org", SigningKeys: []*samltest.Key{key}, LogoutBinding: samltest.Redirect}}
-	_, refused := r.serve(staff("POST /v1/relying-parties?min_aal=1"), "application/samlmetadata+xml", []byte(r.parties.sp.Metadata()))
+	_, refused := r.serve(staff("POST /v1/relying-parties?min_aal=1&idp_initiated=true"), "application/samlmetadata+xml", []byte(r.parties.sp.Metadata()))
 	require(refused == "", "the service provider was refused")
 	metadata, _ := r.serve(signer("GET /v1/saml/metadata", ""), "", nil)
 	r.parties.idp, err = samltest.ReadIdP(metadata)
@@ -77,6 +77,22 @@ func (r *rig) signed(m samltest.Message) samltest.Message {
 	signature = fill(signature, "SignatureValue", slices.Concat(x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32))))
 	m.XML = strings.Replace(m.XML, "</saml:Issuer>", "</saml:Issuer>"+signature, 1)
 	return m
+}
+
+// launch begins a login at the identity provider, and judges its assertion like any other.
+func (w *walk) launch() {
+	s := w.player.session
+	call[client.SAMLServiceList](w.rig, signer("GET /v1/saml/services", s.token), none{})
+	request, refused := call[client.Request](w.rig, signer("POST /v1/saml/launches", s.token), client.SAMLLaunch{RelyingParty: w.parties.sp.EntityID()})
+	if refused != "" {
+		return
+	}
+	response, refused := call[client.SAMLResponse](w.rig, signer("POST /v1/saml/responses", s.token), w.consent(w.player, request.Handle))
+	if refused == "" {
+		xml, err := base64.StdEncoding.DecodeString(response.Response)
+		appliancetest.Must(w.t, err)
+		w.checkAssertion(w.player, s, w.parse(string(xml)).FindElement("//AuthnContextClassRef").Text())
+	}
 }
 
 // An artifact waits for the service provider to fetch its assertion.

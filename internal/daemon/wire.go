@@ -106,6 +106,7 @@ func (d *Daemon) wire(ctx context.Context) error {
 		keys.Run(ctx)
 		return nil
 	})
+	d.every(config.Alerts.CheckEvery.Duration, "checking the age of the SAML metadata", fed.SAML.Watch)
 	d.every(time.Hour, "checking the age of the FIDO metadata", securityKeys.Trust.ReportStale)
 	d.every(6*time.Hour, "applying the retention schedule", func(ctx context.Context) error {
 		_, err := life.Sweep(ctx, false)

@@ -29,6 +29,7 @@ type Names struct {
 	EntityID string `toml:"entity_id,omitempty"`
 	// Scope ends subject identifiers. It is the issuer's host if left empty.
 	Scope string `toml:"scope,omitempty"`
+	About
 }
 
 // Check refuses names that relying parties would.
@@ -39,7 +40,7 @@ func (n Names) Check() error {
 	if !regexp.MustCompile(`^([a-z0-9][a-z0-9.-]{0,126})?$`).MatchString(n.Scope) {
 		return fmt.Errorf("scope %.100q is not a lower-case domain such as example.org", n.Scope)
 	}
-	return nil
+	return n.check()
 }
 
 // A Federation serves the relying parties of one appliance.

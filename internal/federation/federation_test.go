@@ -115,6 +115,9 @@ func TestNamesAreChecked(t *testing.T) {
 	for names, valid := range map[federation.Names]bool{
 		{}: true, {EntityID: "urn:mace:example.org", Scope: "example.org"}: true,
 		{EntityID: "idp"}: false, {Scope: "@example.org"}: false,
+		{About: federation.About{DisplayName: "Universität", LogoURL: "https://example.org/l.png", TechnicalContact: "idp@example.org"}}: true,
+		{About: federation.About{ErrorURL: "javascript:x"}}: false, {About: federation.About{SupportContact: "Help <h@example.org>"}}: false,
+		{About: federation.About{DisplayName: "a\x00"}}: false, {About: federation.About{LogoWidth: -1}}: false,
 	} {
 		if err := names.Check(); (err == nil) != valid {
 			t.Errorf("%+v: %v", names, err)

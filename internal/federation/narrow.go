@@ -75,6 +75,12 @@ func (p Policy) stricter(details map[string]string) (c PolicyChange) {
 	if !p.HolderOfKey && details["holder_of_key"] == "true" {
 		c.HolderOfKey = new(true)
 	}
+	if p.IdPInitiated && details["idp_initiated"] != "true" {
+		c.IdPInitiated = new(false)
+	}
+	if p.IgnoreExpiry && details["ignore_expiry"] != "true" {
+		c.IgnoreExpiry = new(false)
+	}
 	return c
 }
 

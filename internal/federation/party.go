@@ -27,6 +27,8 @@ type RelyingParty struct {
 
 	// Registration is stored after the other fields, under its protocol's name.
 	Registration Registration `json:"-"`
+	// First, if set, amends the default policy of one that Register finds to be new.
+	First *PolicyChange `json:"-"`
 }
 
 func (party RelyingParty) encode() ([]byte, error) {

@@ -49,6 +49,10 @@ type Policy struct {
 	SignedRequests bool `json:"signed_requests"`
 	// HolderOfKey rules out bearer assertions at every endpoint.
 	HolderOfKey bool `json:"holder_of_key"`
+	// IdPInitiated lets a login begin on the account page, with no request of the relying party's.
+	IdPInitiated bool `json:"idp_initiated,omitempty"`
+	// IgnoreExpiry serves it after its metadata's validUntil.
+	IgnoreExpiry bool `json:"ignore_expiry,omitempty"`
 }
 
 // Encrypts reports whether an officer has ruled out assertions in the clear.
@@ -74,6 +78,8 @@ type PolicyChange struct {
 	NameID         *string `json:"name_id,omitempty"`
 	SignedRequests *bool   `json:"signed_requests,omitempty"`
 	HolderOfKey    *bool   `json:"holder_of_key,omitempty"`
+	IdPInitiated   *bool   `json:"idp_initiated,omitempty"`
+	IgnoreExpiry   *bool   `json:"ignore_expiry,omitempty"`
 }
 
 // Or returns what a change sets, or else the present value.
@@ -104,6 +110,8 @@ func (c PolicyChange) apply(p Policy) (Policy, error) {
 	p.NameID = Or(c.NameID, p.NameID)
 	p.SignedRequests = Or(c.SignedRequests, p.SignedRequests)
 	p.HolderOfKey = Or(c.HolderOfKey, p.HolderOfKey)
+	p.IdPInitiated = Or(c.IdPInitiated, p.IdPInitiated)
+	p.IgnoreExpiry = Or(c.IgnoreExpiry, p.IgnoreExpiry)
 
 	var err error
 	if p.Allow, err = cleanAllow(Or(c.Allow, p.Allow)); err != nil {
@@ -166,5 +174,6 @@ func (p Policy) details() map[string]string {
 		"min_aal": p.MinAAL.String(), "allow": describeAllow(p.Allow), "release": strings.Join(p.Entries(), ","), "sector": p.Sector,
 		"encryption": p.Encryption, "sign": string(p.Sign), "name_id": p.NameID,
 		"signed_requests": strconv.FormatBool(p.SignedRequests), "holder_of_key": strconv.FormatBool(p.HolderOfKey),
+		"idp_initiated": strconv.FormatBool(p.IdPInitiated), "ignore_expiry": strconv.FormatBool(p.IgnoreExpiry),
 	}
 }

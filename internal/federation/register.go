@@ -32,6 +32,13 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 		party.Policy = previous.Policy
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return r, err
+	} else if party.First != nil {
+		if party.Policy, err = party.First.apply(party.Policy); err != nil {
+			return r, err
+		}
+	}
+	if party.Registration.Protocol() != "saml" && (Or(change.IdPInitiated, false) || Or(change.IgnoreExpiry, false)) {
+		return r, refusal.BadRequest("idp_initiated and ignore_expiry are for SAML")
 	}
 	if party.Policy, err = change.apply(party.Policy); err != nil {
 		return r, err
@@ -55,6 +62,9 @@ func (f *Federation) Register(ctx context.Context, tx *store.Tx, party RelyingPa
 		return err
 	}
 	if err := p.check(party.ID, r.record); err != nil {
+		return err
+	}
+	if err := f.offer(tx, r.party); err != nil {
 		return err
 	}
 	event := audit.Event{Kind: "relying_party.create", Subject: party.ID, Details: r.party.details()}
@@ -96,14 +106,17 @@ func (f *Federation) SetPolicy(ctx context.Context, id string, change PolicyChan
 // Remove ends a relying party's registration, and with it its requests under
 // way. One officer may always do so.
 func (f *Federation) Remove(ctx context.Context, id string) error {
-	return f.core.Store.Update(ctx, func(tx *store.Tx) error {
-		if _, err := f.PartyIn(tx, id); err != nil {
-			return err
-		}
-		errs := []error{parties.Delete(tx, f.PartyKey(id))}
-		for _, protocol := range f.protocols {
-			errs = append(errs, protocol.ForgetParty(tx, id))
-		}
-		return errors.Join(append(errs, f.core.Audit.Append(ctx, tx, audit.Event{Kind: "relying_party.remove", Subject: id}))...)
-	})
+	return f.core.Store.Update(ctx, func(tx *store.Tx) error { return f.RemoveIn(ctx, tx, id) })
+}
+
+// RemoveIn is Remove inside a transaction.
+func (f *Federation) RemoveIn(ctx context.Context, tx *store.Tx, id string) error {
+	if _, err := f.PartyIn(tx, id); err != nil {
+		return err
+	}
+	errs := []error{parties.Delete(tx, f.PartyKey(id)), offered.Delete(tx, f.PartyKey(id))}
+	for _, protocol := range f.protocols {
+		errs = append(errs, protocol.ForgetParty(tx, id))
+	}
+	return errors.Join(append(errs, f.core.Audit.Append(ctx, tx, audit.Event{Kind: "relying_party.remove", Subject: id}))...)
 }

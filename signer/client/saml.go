@@ -105,6 +105,36 @@ type LogoutStep struct {
 	Envelope string `json:"envelope,omitempty"`
 	// Partial is true if some relying party so far has not confirmed the logout.
 	Partial bool `json:"partial" doc:"Some relying party so far has not confirmed the logout."`
+	// Unmatched is true if a LogoutRequest named no session, so that none has ended.
+	Unmatched bool `json:"unmatched,omitempty" doc:"The LogoutRequest named no session, so none has ended."`
+}
+
+// A SAMLService is a relying party to which a login may begin at the identity provider.
+type SAMLService struct {
+	RelyingParty string `json:"relying_party"`
+	// Name is for people, and is the relying party's own word.
+	Name string `json:"name,omitempty"`
+}
+
+// A SAMLServiceList holds those that one subscriber may use, in order of name.
+type SAMLServiceList struct {
+	Services []SAMLService `json:"services"`
+}
+
+// A SAMLLaunch names the service that a person chose.
+type SAMLLaunch struct {
+	RelyingParty string `json:"relying_party"`
+}
+
+// SAMLServices lists the services that LaunchSAML can take a session's subscriber to.
+func (c *Client) SAMLServices(ctx context.Context, session string) (SAMLServiceList, error) {
+	return get[SAMLServiceList](ctx, c, "/v1/saml/services", session)
+}
+
+// LaunchSAML begins a login that the service did not ask for. Call it only for a form that
+// no other site can post. Answer the request with RespondSAML, or drop it: it takes no refusal.
+func (c *Client) LaunchSAML(ctx context.Context, session string, launch SAMLLaunch) (Request, error) {
+	return post[Request](ctx, c, "/v1/saml/launches", session, launch)
 }
 
 // SAMLMetadata returns the identity provider's metadata.
@@ -142,5 +172,11 @@ func (c *Client) StartSAMLLogout(ctx context.Context, session string) (LogoutSte
 
 // ReceiveSAMLLogout takes any message that arrived at the issuer's /saml/slo.
 func (c *Client) ReceiveSAMLLogout(ctx context.Context, message SAMLMessage) (LogoutStep, error) {
-	return post[LogoutStep](ctx, c, "/v1/saml/logout-messages", "", message)
+	return c.ReceiveSAMLLogoutIn(ctx, "", message)
+}
+
+// ReceiveSAMLLogoutIn is ReceiveSAMLLogout with the browser's session, which may be
+// empty. A request that has no SessionIndex can end only that one.
+func (c *Client) ReceiveSAMLLogoutIn(ctx context.Context, session string, message SAMLMessage) (LogoutStep, error) {
+	return post[LogoutStep](ctx, c, "/v1/saml/logout-messages", session, message)
 }

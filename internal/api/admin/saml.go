@@ -18,6 +18,21 @@ type HolderCertificates struct {
 	Certificates [][]byte `json:"certificates" doc:"At most four, in DER. None removes them."`
 }
 
+// A SAMLSourceList is all the sources of metadata, in order of name.
+type SAMLSourceList struct {
+	Sources []samlidp.Source `json:"sources"`
+}
+
+// SAMLSources lists the sources of metadata.
+func (c *Client) SAMLSources(ctx context.Context) (SAMLSourceList, error) {
+	return call[SAMLSourceList](ctx, c, route("GET /v1/saml/sources"), none{})
+}
+
+// RemoveSAMLSource forgets a source, and keeps its relying parties.
+func (c *Client) RemoveSAMLSource(ctx context.Context, name string) error {
+	return send(ctx, c, route("DELETE /v1/saml/sources/{name}", name), none{})
+}
+
 // SAMLMetadata returns the identity provider's metadata.
 func (c *Client) SAMLMetadata(ctx context.Context) ([]byte, error) {
 	return document(ctx, c, route("GET /v1/saml/metadata"))
@@ -33,7 +48,23 @@ func (c *Client) SetHolderCertificates(ctx context.Context, subscriber string, i
 func (c *Client) ImportSAML(
 	ctx context.Context, metadata io.Reader, policy federation.PolicyChange, signers ...[]byte,
 ) (samlidp.Import, error) {
-	r := route("POST /v1/relying-parties").with(importQuery(policy, signers))
+	return c.ImportSAMLFrom(ctx, metadata, policy, samlidp.Origin{Signers: signers})
+}
+
+// ImportSAMLFrom is ImportSAML for a file that may be an edition of a named source.
+func (c *Client) ImportSAMLFrom(
+	ctx context.Context, metadata io.Reader, policy federation.PolicyChange, from samlidp.Origin,
+) (samlidp.Import, error) {
+	query := importQuery(policy, from.Signers)
+	if from.Source != "" {
+		query.Set("source", from.Source)
+	}
+	for name, set := range map[string]bool{"adopt": from.Adopt, "remove_many": from.RemoveMany} {
+		if set {
+			query.Set(name, "true")
+		}
+	}
+	r := route("POST /v1/relying-parties").with(query)
 	return rpc.Upload[samlidp.Import](ctx, c.caller, rpc.Request(r), "application/samlmetadata+xml", metadata)
 }
 
@@ -46,6 +77,8 @@ func importQuery(policy federation.PolicyChange, signers [][]byte) url.Values {
 	setIfGiven(query, "name_id", policy.NameID)
 	setIfGiven(query, "signed_requests", policy.SignedRequests)
 	setIfGiven(query, "holder_of_key", policy.HolderOfKey)
+	setIfGiven(query, "idp_initiated", policy.IdPInitiated)
+	setIfGiven(query, "ignore_expiry", policy.IgnoreExpiry)
 	setIfGiven(query, "subject", policy.Subject)
 	setIfGiven(query, "short_groups", policy.ShortGroups)
 	setIfGiven(query, "waive_consent", policy.WaiveConsent)

@@ -28,6 +28,7 @@ const (
 	Notifier  Role = "notifier"
 	Monitor   Role = "monitor"
 	Directory Role = "directory"
+	Refresher Role = "refresher"
 	// RADIUS is a front end that is narrowed to the RADIUS clients. It can hold no session.
 	RADIUS Role = "radius"
 )

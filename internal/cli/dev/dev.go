@@ -43,6 +43,7 @@ auditor = [%[2]q]
 notifier = [%[2]q]
 monitor = [%[2]q]
 directory = [%[2]q]
+refresher = [%[2]q]
 radius = [%[2]q]
 
 %[3]s`

@@ -85,7 +85,7 @@ func joseCipher(c saml.Cipher) oidc.Cipher {
 
 // Describe tells the audit log where codes may now go, and who may redeem them.
 func (c *Client) Describe(details map[string]string) {
-	for _, name := range []string{"sign", "name_id", "signed_requests", "holder_of_key"} {
+	for _, name := range []string{"sign", "name_id", "signed_requests", "holder_of_key", "idp_initiated", "ignore_expiry"} {
 		delete(details, name)
 	}
 	details["endpoints"], details["algorithm"] = federation.Abridge(c.RedirectURIs), string(c.Algorithm)

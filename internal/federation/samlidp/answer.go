@@ -1,6 +1,7 @@
 package samlidp
 
 import (
+	"errors"
 	"maps"
 	"strings"
 
@@ -33,7 +34,7 @@ type answer struct {
 }
 
 // fill makes the assertion of a grant, or a failure if the request cannot be given one.
-func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, released []federation.Attribute) (err error) {
+func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, released []federation.Attribute, undecided bool) (err error) {
 	for _, attribute := range released {
 		a.released = append(a.released, attribute.Name)
 	}
@@ -53,13 +54,18 @@ func (p *Provider) fill(tx *store.Tx, a *answer, r request, g federation.Grant, 
 	if needsHolder {
 		a.assertion.HolderCertificates, err = p.liveHolderCertificates(tx, a.subscriber)
 	}
-	switch subject := a.assertion.Subject.Value; {
-	case subject == "":
+	confirmable := released
+	if undecided { // The relying party has named them itself, and they have declined nothing.
+		confirmable = g.Bundle
+	}
+	meant, doubt := p.isSubject(tx, r.SAML, a.subscriber, name, confirmable)
+	switch {
+	case name.Value == "":
 		a.failure = saml.InvalidNameIDPolicy
-	case r.SAML.Subject != "" && r.SAML.Subject != subject, needsHolder && len(a.assertion.HolderCertificates) == 0:
+	case !meant, needsHolder && len(a.assertion.HolderCertificates) == 0:
 		a.failure = saml.AuthnFailed
 	}
-	return err
+	return errors.Join(err, doubt)
 }
 
 // nameID is empty if the request insists on an address that was not released.
@@ -68,6 +74,9 @@ func (p *Provider) nameID(tx *store.Tx, asked *terms, g federation.Grant, releas
 	case saml.Transient:
 		return saml.NameID{Format: asked.Format, Value: p.fed.Derive("transient", g.Session.ID, g.Party.ID)}, nil
 	case saml.Email:
+		if asked.StandIn {
+			return p.standIn(g.Session.Subscriber, g.Party), nil
+		}
 		if address, err := p.fed.Address(tx, g, released); err != nil || address != "" {
 			return saml.NameID{Format: asked.Format, Value: address}, err
 		}
@@ -100,6 +109,9 @@ func (a answer) event(response saml.Response, key keyring.ID) audit.Event {
 		"response_id": response.ID, "sha256": federation.Fingerprint(response.XML), "key": string(key),
 		"relying_party": a.reply.EntityID, "request_id": a.reply.RequestID,
 	}}
+	if a.reply.RequestID == "" {
+		event.Details["idp_initiated"] = "true"
+	}
 	if a.session != "" {
 		event.Details["session"] = a.session
 	}

@@ -34,6 +34,8 @@ type LogoutStep struct {
 	saml.Outbound
 	// Partial is true if some relying party so far has not confirmed the logout.
 	Partial bool
+	// Unmatched is true if a LogoutRequest ended no session.
+	Unmatched bool
 }
 
 // StartLogout ends a session and begins to tell its relying parties.
@@ -53,24 +55,31 @@ func (p *Provider) StartLogout(ctx context.Context, token login.SessionToken) (L
 	return p.advance(ctx, r)
 }
 
-// ReceiveLogout takes a LogoutRequest or a LogoutResponse as its binding delivered it.
+// ReceiveLogout is ReceiveLogoutIn for a message that came with no session.
 func (p *Provider) ReceiveLogout(ctx context.Context, binding saml.Binding, received string) (LogoutStep, error) {
+	return p.ReceiveLogoutIn(ctx, nil, binding, received)
+}
+
+// ReceiveLogoutIn takes a LogoutRequest or a LogoutResponse as its binding delivered it.
+// The browser's session matters only to a request that has no SessionIndex.
+func (p *Provider) ReceiveLogoutIn(ctx context.Context, token login.SessionToken, binding saml.Binding, received string) (LogoutStep, error) {
 	m, party, err := p.receive(ctx, binding, received)
 	if err != nil {
 		return LogoutStep{}, err
 	}
-	handle := p.logoutRequested
+	var r round
 	if m.IsLogoutResponse() {
-		handle = p.logoutAnswered
+		r, err = p.logoutAnswered(ctx, m, party)
+	} else {
+		r, err = p.logoutRequested(ctx, token, m, party)
 	}
-	r, err := handle(ctx, m, party)
 	if err != nil {
 		return LogoutStep{}, refusal.About(party.ID, err)
 	}
 	return p.advance(ctx, r)
 }
 
-func (p *Provider) logoutRequested(ctx context.Context, m *saml.Message, party *federation.RelyingParty) (round, error) {
+func (p *Provider) logoutRequested(ctx context.Context, token login.SessionToken, m *saml.Message, party *federation.RelyingParty) (round, error) {
 	asked, err := p.idp.CheckLogoutRequest(m, metadata(party), p.core.Now())
 	if err != nil {
 		return round{}, badMessage(err)
@@ -80,8 +89,14 @@ func (p *Provider) logoutRequested(ctx context.Context, m *saml.Message, party *
 		if err := p.unseen(tx, asked.Reply); err != nil {
 			return err
 		}
+		named := asked
+		if len(named.SessionIndexes) == 0 {
+			if named.SessionIndexes, err = p.browsersIndex(tx, token, party, asked.Subject); err != nil {
+				return err
+			}
+		}
 		// One that ends no session commits nothing: without a signing key, anyone can send it.
-		if r.Left, err = p.leave(ctx, tx, asked); err != nil || r.Left.Subscriber == "" {
+		if r.Left, err = p.leave(ctx, tx, named); err != nil || r.Left.Subscriber == "" {
 			return err
 		}
 		return errors.Join(p.spend(tx, asked.Reply), p.core.Audit.Append(ctx, tx, logoutEvent("saml.logout_request", r, party.ID)))
@@ -129,7 +144,7 @@ func logoutEvent(kind string, r round, party string) audit.Event {
 // the answer to the one that asked.
 func (p *Provider) advance(ctx context.Context, r round) (LogoutStep, error) {
 	next, party, err := p.nextReachable(ctx, &r.Left)
-	step := LogoutStep{Partial: r.Left.Partial}
+	step := LogoutStep{Partial: r.Left.Partial, Unmatched: r.Origin != nil && r.Left.Subscriber == ""}
 	if err != nil || party == nil && (r.Origin == nil || r.Origin.Endpoint.Binding == "") {
 		return step, err
 	}

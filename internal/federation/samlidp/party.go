@@ -2,6 +2,7 @@ package samlidp
 
 import (
 	"slices"
+	"time"
 
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/refusal"
@@ -10,14 +11,24 @@ import (
 )
 
 // A ServiceProvider is a relying party's metadata.
-type ServiceProvider struct{ saml.ServiceProvider }
+type ServiceProvider struct {
+	saml.ServiceProvider
+	// StandIn gives it a made-up address, and not an error, if it asks for an email NameID that policy does not release.
+	StandIn bool `json:"stand_in,omitempty"`
+}
 
-// metadata is nil for a relying party of another protocol.
+// metadata is nil for a relying party of another protocol. It has no date if policy ignores that.
 func metadata(party *federation.RelyingParty) *saml.ServiceProvider {
-	if sp, ok := party.Registration.(*ServiceProvider); ok {
-		return &sp.ServiceProvider
+	sp, ok := party.Registration.(*ServiceProvider)
+	if !ok {
+		return nil
 	}
-	return nil
+	if party.Policy.IgnoreExpiry {
+		undated := sp.ServiceProvider
+		undated.ValidUntil = time.Time{}
+		return &undated
+	}
+	return &sp.ServiceProvider
 }
 
 func (p *Provider) party(tx *store.Tx, entityID string) (*federation.RelyingParty, error) {
@@ -42,6 +53,15 @@ func (sp *ServiceProvider) Outline(policy federation.Policy, profileEncrypts boo
 	}
 	for _, e := range sp.Consumers {
 		o.Endpoints = append(o.Endpoints, e.URL)
+	}
+	if policy.IgnoreExpiry {
+		o.ValidUntil = time.Time{}
+	}
+	if sp.standsIn(policy) {
+		o.Warnings = append(slices.Clip(o.Warnings), standInWarning)
+	}
+	if _, posts := postEndpoint(&sp.ServiceProvider); policy.IdPInitiated && !posts {
+		return o, refusal.New(refusal.Conflict, "policy_unmet", "idp_initiated needs an endpoint with the HTTP-POST binding")
 	}
 	if policy.SignedRequests && len(sp.SigningCertificates) == 0 {
 		return o, refusal.New(refusal.Conflict, "policy_unmet", "signed requests are required, and its metadata has no signing key")

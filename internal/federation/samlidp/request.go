@@ -29,8 +29,11 @@ type terms struct {
 	Format saml.NameIDFormat `json:"format"`
 	// Insists is false if the format is only the metadata's preference.
 	Insists bool `json:"insists,omitempty"`
-	// Subject, if set, is the only NameID that the answer may carry.
+	// Subject, if set, is the only NameID that the answer may carry, unless it is a Hint.
 	Subject string `json:"subject,omitempty"`
+	Hint    bool   `json:"hint,omitempty"`
+	// StandIn answers a wish for an email NameID with a made-up address.
+	StandIn bool `json:"stand_in,omitempty"`
 }
 
 func badMessage(err error) error {
@@ -100,6 +103,11 @@ func (p *Provider) check(m *saml.Message, party *federation.RelyingParty) (reque
 	if asked.Reply.Endpoint.Binding == saml.Artifact && len(sp.SigningCertificates) == 0 {
 		return request{}, badMessage(errors.New("the artifact binding needs a signing key in the relying party's metadata"))
 	}
+	return p.requestOf(asked, party)
+}
+
+// requestOf holds what is asked against the relying party's policy.
+func (p *Provider) requestOf(asked saml.AuthnRequest, party *federation.RelyingParty) (request, error) {
 	insisted := cmp.Or(asked.NameIDFormat, nameIDFormat(party.Policy.NameID))
 	format := cmp.Or(insisted, preferredFormat(party))
 	r := request{
@@ -107,20 +115,22 @@ func (p *Provider) check(m *saml.Message, party *federation.RelyingParty) (reque
 			Party: party.ID, Message: asked.Reply.RequestID, Passive: asked.IsPassive, Wanted: wantedBy(party, asked.Attributes, format),
 			Demand: federation.Demand{Comparison: asked.Comparison, Classes: p.fed.Assertable(asked.Classes)},
 		},
-		SAML: &terms{Reply: asked.Reply, Format: format, Insists: insisted != "", Subject: asked.Subject},
+		SAML: &terms{Reply: asked.Reply, Format: format, Insists: insisted != "", Subject: asked.Subject, Hint: asked.SubjectIsHint},
 	}
+	r.SAML.StandIn = format == saml.Email && standsIn(party)
+	r.wantHinted(party)
 	if asked.ForceAuthn {
-		r.Demand.Since = now
+		r.Demand.Since = p.core.Now().UTC()
 	}
 	switch fixed := nameIDFormat(party.Policy.NameID); {
 	case asked.Failure != "":
 		r.Failure = string(asked.Failure)
 	case !p.fed.CanMeet(r.Demand):
 		r.Failure = string(saml.NoAuthnContext)
-	case fixed != "" && format != fixed, format == saml.Email && !party.Policy.NamesByAddress():
+	case fixed != "" && format != fixed, format == saml.Email && !r.SAML.StandIn && !party.Policy.NamesByAddress():
 		r.Failure = string(saml.InvalidNameIDPolicy)
 	}
-	_, err = p.fed.Outline(party)
+	_, err := p.fed.Outline(party)
 	return r, err
 }
 
@@ -134,15 +144,24 @@ func (p *Provider) pending(tx *store.Tx, handle string) (request, *federation.Re
 	if r.SAML == nil || sp == nil {
 		return request{}, nil, federation.NoSuchRequest()
 	}
-	if !sp.ValidUntil.IsZero() {
-		if !p.core.Now().Before(sp.ValidUntil) {
-			return request{}, nil, refusal.New(refusal.Conflict, "policy_unmet", "the relying party's metadata has expired; import it again")
-		}
+	if err := p.inDate(party); err != nil {
+		return request{}, nil, err
+	} else if !sp.ValidUntil.IsZero() {
 		tx.Until(sp.ValidUntil)
+	}
+	if err := launchable(party); err != nil && r.SAML.Reply.RequestID == "" {
+		return request{}, nil, err
 	}
 	to := r.SAML.Reply.Endpoint
 	if !slices.ContainsFunc(sp.Consumers, func(e saml.Endpoint) bool { e.Index = to.Index; return e == to }) {
 		return request{}, nil, refusal.New(refusal.Conflict, "policy_unmet", "the request's endpoint is no longer registered")
 	}
 	return r, party, nil
+}
+
+func (p *Provider) inDate(party *federation.RelyingParty) error {
+	if until := metadata(party).ValidUntil; !until.IsZero() && !p.core.Now().Before(until) {
+		return refusal.New(refusal.Conflict, "policy_unmet", "the relying party's metadata has expired; import it again")
+	}
+	return nil
 }

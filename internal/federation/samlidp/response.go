@@ -76,7 +76,7 @@ func (p *Provider) issue(ctx context.Context, token login.SessionToken, handle s
 			return a, err
 		}
 
-		if err := p.fill(tx, &a, r, g, released); err != nil || a.failure != "" {
+		if err := p.fill(tx, &a, r, g, released, undecided); err != nil || a.failure != "" {
 			return a, err
 		}
 		if a.reply.Endpoint.Binding == saml.Artifact {
@@ -89,6 +89,10 @@ func (p *Provider) issue(ctx context.Context, token login.SessionToken, handle s
 	}
 
 	a := decision.Answer
+	if a.failure != "" && a.reply.RequestID == "" {
+		return Delivery{}, refusal.About(a.subscriber, refusal.New(refusal.Conflict, "launch_failed",
+			"the login ends with %s, and a service that asked nothing is sent no error", a.failure))
+	}
 	response, key, err := p.sign(ctx, a)
 	if err != nil {
 		return Delivery{}, fmt.Errorf("signing a response: %w", err)

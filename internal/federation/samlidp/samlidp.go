@@ -4,8 +4,11 @@
 package samlidp
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/keyward/keyward/internal/accounts"
@@ -25,17 +28,22 @@ type Provider struct {
 	login    *login.Login
 	fed      *federation.Federation
 	idp      saml.IdentityProvider
+	// nextLook is when Watch next reads the relying parties, in Unix seconds.
+	nextLook atomic.Int64
 }
 
 // New returns a federation's SAML side.
 func New(core *appliance.Core, a *accounts.Accounts, l *login.Login, fed *federation.Federation) *Provider {
-	base := strings.TrimSuffix(core.Issuer, "/")
+	base, about := strings.TrimSuffix(core.Issuer, "/"), saml.About(fed.Names().About)
+	about.DisplayName, about.ErrorURL = cmp.Or(about.DisplayName, fed.Names().Scope), cmp.Or(about.ErrorURL, base+"/saml/error")
+	about.LogoWidth, about.LogoHeight = cmp.Or(about.LogoWidth, 80), cmp.Or(about.LogoHeight, 60)
 	return &Provider{core: core, accounts: a, login: l, fed: fed, idp: saml.IdentityProvider{
 		EntityID:    fed.Names().EntityID,
 		SignOnURL:   base + "/saml/sso",
 		LogoutURL:   base + "/saml/slo",
 		ArtifactURL: base + "/saml/artifact",
 		Scope:       fed.Names().Scope,
+		About:       about,
 	}}
 }
 
@@ -43,10 +51,11 @@ func New(core *appliance.Core, a *accounts.Accounts, l *login.Login, fed *federa
 func (*Provider) NewRegistration() federation.Registration { return &ServiceProvider{} }
 
 // ForgetParty voids a service provider's artifacts, even if it is registered again at once.
-// It has nothing to delete: all else that names one expires.
+// It also keeps any source from bringing it back. All else that names one expires.
 func (p *Provider) ForgetParty(tx *store.Tx, id string) error {
 	// The extra minute is for a node whose clock is ahead, and which sweeps for all.
-	return removals.Put(tx, p.fed.PartyKey(id), ident.New(), p.core.Now().Add(artifactLifetime+time.Minute))
+	key, until := p.fed.PartyKey(id), p.core.Now().Add(artifactLifetime+time.Minute)
+	return errors.Join(removals.Put(tx, key, ident.New(), until), members.Put(tx, key, member{}))
 }
 
 // ForgetSubscriber deletes a subscriber's holder-of-key certificates.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/login"
+	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/signer/saml"
 	"github.com/keyward/keyward/store"
 )
@@ -86,6 +87,24 @@ func (p *Provider) UsedElsewhere(tx *store.Tx, session *login.Session) error {
 		r.Ends = session.Expires
 	}
 	return rosters.Put(tx, session.ID, r, r.Ends)
+}
+
+// browsersIndex supplies the SessionIndex that a request left out, if the browser has a session.
+// Any site can write an unsigned request, so that must have a NameID which nobody could guess.
+func (p *Provider) browsersIndex(tx *store.Tx, token login.SessionToken, party *federation.RelyingParty, nameID string) ([]string, error) {
+	session, err := p.login.Session(tx, token)
+	if refusal.Code(err) != "" {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	s := session.Subscriber
+	secret := nameID == p.fed.Derive("transient", session.ID, party.ID) || nameID == p.standIn(s, party).Value ||
+		nameID == p.fed.Persistent(s, party) && s.NameIDs[party.ID] == "" && party.Policy.Subject == ""
+	if signed := len(metadata(party).SigningCertificates) > 0; !signed && !secret {
+		return nil, nil
+	}
+	return []string{p.fed.Derive("session-index", session.ID, party.ID)}, nil
 }
 
 // leave ends the sessions that a relying party names, if it is in them under

@@ -29,7 +29,7 @@ func (f *Facts) check(need string) (Check, error) {
 		"no_invitations": f.noInvitations,
 		"terms":          f.terms, "policy_oids": f.policyOIDs, "two_factors_at_al3": f.twoFactorsAtAL3,
 		"strong_tokens_at_al3": f.strongTokensAtAL3, "hardware_key_at_al4": f.hardwareKeyAtAL4,
-		"password_or_key_at_al1": f.passwordOrKeyAtAL1, "long_records_at_al4": f.longRecordsAtAL4,
+		"password_or_key_at_al1": f.passwordOrKeyAtAL1, "long_records_at_al4": f.longRecordsAtAL4, "no_unsolicited": f.noUnsolicited,
 	}[need]; named {
 		c = run()
 	} else {
@@ -195,6 +195,14 @@ func (f *Facts) noInvitations() Check {
 		"Until "+day+", one factor with an invitation's code could add a first second factor. The events invitation.accept say whose.",
 		"Until "+day+", one factor with an invitation's code can add a first second factor.",
 		"Have your assessor accept the rollout as an exception, or let its invitations run out and recover the rest one by one.")
+}
+
+func (f *Facts) noUnsolicited() Check {
+	return Check{
+		Passed: f.Parties.Unsolicited == 0,
+		Found:  fmt.Sprintf("Relying parties that take a login begun at the identity provider: %d of %d.", f.Parties.Unsolicited, f.Parties.Total),
+		Fix:    "Run keyward relying-party set --no-idp-initiated on each.",
+	}
 }
 
 func (f *Facts) terms() Check {

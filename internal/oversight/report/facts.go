@@ -75,6 +75,8 @@ type Parties struct {
 	// Waived are sent attributes without the person being asked, and Named know people by an attribute.
 	Waived int `json:"waived,omitempty"`
 	Named  int `json:"named,omitempty"`
+	// Unsolicited may be sent an assertion that they did not ask for.
+	Unsolicited int `json:"unsolicited,omitempty"`
 	// RADIUS counts those whose answers Keyward does not sign.
 	RADIUS int `json:"radius,omitempty"`
 }
@@ -149,6 +151,9 @@ func (s Source) parties(ctx context.Context) (counts Parties, err error) {
 			counts.Unencrypted++
 		} else if outline.WeakKey {
 			counts.Weak++
+		}
+		if party.Policy.IdPInitiated {
+			counts.Unsolicited++
 		}
 		if outline.Unasked {
 			counts.Unasked++

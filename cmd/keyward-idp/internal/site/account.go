@@ -48,6 +48,10 @@ func (v *visit) showAccount(account client.Account) error {
 	if err != nil {
 		return err
 	}
+	services, err := v.serviceSections()
+	if err != nil {
+		return err
+	}
 	level := account.Session.AAL
 	safety := pages.Section{
 		Title: "Safety", Lead: "We tell you whenever a way to sign in is added or removed.",
@@ -58,7 +62,7 @@ func (v *visit) showAccount(account client.Account) error {
 	}
 	page := pages.Account{
 		Level:    pages.Level{Number: int(level), Label: map[client.Level]string{1: "Basic sign-in", 2: "Two-factor sign-in", 3: "Hardware-backed sign-in"}[level]},
-		Sections: []pages.Section{authenticatorSection(account), sessionSection(sessions), consentSection(consents), safety},
+		Sections: append(services, authenticatorSection(account), sessionSection(sessions), consentSection(consents), safety),
 	}
 	if account.MustChangePassword {
 		v.frame.Error = "Your password is no longer safe. Change it before you use any service."

@@ -155,6 +155,9 @@ func (v *visit) reject(form pages.Form, why string) error {
 
 // sentence dresses one of the appliance's messages for a page.
 func sentence(detail string) string {
+	if strings.ContainsFunc(detail, func(r rune) bool { return r == utf8.RuneError || !unicode.IsGraphic(r) }) {
+		return "What was sent is not readable text."
+	}
 	first, size := utf8.DecodeRuneInString(detail)
 	return string(unicode.ToUpper(first)) + strings.TrimSuffix(detail[size:], ".") + "."
 }

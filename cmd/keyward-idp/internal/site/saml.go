@@ -1,10 +1,13 @@
 package site
 
 import (
+	"cmp"
+	"html"
 	"mime"
 	"net/http"
 	"strings"
 
+	"github.com/keyward/keyward/cmd/keyward-idp/internal/pages"
 	"github.com/keyward/keyward/signer/client"
 )
 
@@ -24,10 +27,18 @@ func (s *Site) mountSAML() {
 		metadata, err := s.Signer.SAMLMetadata(v)
 		return v.send("application/samlmetadata+xml", metadata, err)
 	})
-	s.relay("POST /saml/artifact", (*visit).resolveArtifact)
+	s.route("POST /saml/artifact", (*visit).resolveArtifact, (*visit).failSOAP)
+	s.entrance("GET /saml/error", func(v *visit) error {
+		return v.show(pages.Form{
+			Icon: "alert", Title: "The service could not use your sign-in",
+			Lead:  "It may need details that it was not sent. Tell your help desk which service it was, and what it said.",
+			Links: []pages.Link{{Path: "/account", Label: "Your account"}},
+		})
+	})
+	s.mountServices()
 	for _, method := range []string{"GET", "POST"} {
 		s.entrance(method+" /saml/sso", (*visit).acceptSAML)
-		s.entrance(method+" /saml/slo", (*visit).receiveLogout)
+		s.route(method+" /saml/slo", (*visit).receiveLogout, (*visit).failLogout)
 	}
 }
 
@@ -41,10 +52,34 @@ func (v *visit) samlMessage() (client.SAMLMessage, error) {
 		return client.SAMLMessage{Binding: client.BindingRedirect, Message: v.r.URL.RawQuery}, nil
 	}
 	body, err := v.body()
-	if media, _, _ := mime.ParseMediaType(v.r.Header.Get("Content-Type")); strings.HasSuffix(media, "xml") {
+	if v.speaksSOAP() {
 		return client.SAMLMessage{Binding: client.BindingSOAP, Message: body}, err
 	}
 	return client.SAMLMessage{Binding: client.BindingPOST, Message: body}, err
+}
+
+func (v *visit) speaksSOAP() bool {
+	media, _, _ := mime.ParseMediaType(v.r.Header.Get("Content-Type"))
+	return v.r.Method == http.MethodPost && strings.HasSuffix(media, "xml")
+}
+
+// failSOAP answers with a fault, whose status is always 500 (SAML bindings 3.2.3.3).
+func (v *visit) failSOAP(err error) {
+	e, code := v.explain(err), "Client"
+	if e.status >= http.StatusInternalServerError || e.status == http.StatusTooManyRequests {
+		code = "Server"
+	}
+	v.write(http.StatusInternalServerError, soapType, []byte(`<soap:Envelope xmlns:soap="http://schemas.xmlsoap.org/soap/envelope/">`+
+		`<soap:Body><soap:Fault><faultcode>soap:`+code+`</faultcode><faultstring>`+html.EscapeString(cmp.Or(e.detail, e.title))+
+		`</faultstring></soap:Fault></soap:Body></soap:Envelope>`))
+}
+
+func (v *visit) failLogout(err error) {
+	if v.speaksSOAP() {
+		v.failSOAP(err)
+	} else {
+		v.failPage(err)
+	}
 }
 
 func (v *visit) acceptSAML() error {
@@ -73,9 +108,12 @@ func (v *visit) receiveLogout() error {
 	if err != nil {
 		return err
 	}
-	step, err := v.site.Signer.ReceiveSAMLLogout(v, message)
+	step, err := v.site.Signer.ReceiveSAMLLogoutIn(v, v.session, message)
 	if err != nil {
 		return err
+	}
+	if step.Binding == "" && step.Unmatched { // The service cannot be told, and the person must not think that they are out.
+		return v.redirect("/logout")
 	}
 	return v.followLogout(step)
 }

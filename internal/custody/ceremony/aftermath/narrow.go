@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyward/keyward/internal/audit"
 	"github.com/keyward/keyward/internal/federation/protocols"
+	"github.com/keyward/keyward/internal/federation/samlidp"
 	"github.com/keyward/keyward/internal/refusal"
 )
 
@@ -27,6 +28,8 @@ func narrowingOf(kind string) (n narrowing, ok bool) {
 		return narrowing{(*protocols.Set).NarrowPolicy, "Relying parties' policies made stricter again: %d."}, true
 	case "subscriber.set_certificates":
 		return narrowing{narrowHolderCertificates, "Removals of holder-of-key certificates made again: %d."}, true
+	case samlidp.EventSourceUpdate, samlidp.EventSourceRemove:
+		return narrowing{narrowSource, "Changes to sources of SAML metadata that were taken into account: %d. See keyward saml source list."}, true
 	default:
 		return n, false
 	}
@@ -34,6 +37,10 @@ func narrowingOf(kind string) (n narrowing, ok bool) {
 
 func narrowHolderCertificates(f *protocols.Set, ctx context.Context, e audit.Event) (bool, error) { //nolint:revive // the form of a method
 	return f.SAML.NarrowHolderCertificates(ctx, e)
+}
+
+func narrowSource(f *protocols.Set, ctx context.Context, e audit.Event) (bool, error) { //nolint:revive // the form of a method
+	return f.SAML.NarrowSource(ctx, e)
 }
 
 func (s *settlement) narrow(ctx context.Context) error {
