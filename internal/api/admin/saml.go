@@ -59,11 +59,8 @@ func (c *Client) ImportSAMLFrom(
 	if from.Source != "" {
 		query.Set("source", from.Source)
 	}
-	for name, set := range map[string]bool{"adopt": from.Adopt, "remove_many": from.RemoveMany} {
-		if set {
-			query.Set(name, "true")
-		}
-	}
+	setIfGiven(query, "adopt", &from.Adopt)
+	setIfGiven(query, "remove_many", &from.RemoveMany)
 	r := route("POST /v1/relying-parties").with(query)
 	return rpc.Upload[samlidp.Import](ctx, c.caller, rpc.Request(r), "application/samlmetadata+xml", metadata)
 }
