@@ -39,7 +39,7 @@ func expiryWarning(until time.Time) string {
 }
 
 func (j *job) warnOfFile() {
-	var warnings []Remark
+	warnings := []Remark{}
 	if j.expires {
 		warnings = append(warnings, Remark{Reason: expiryWarning(j.edition.ValidUntil)})
 	}
