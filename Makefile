@@ -10,7 +10,7 @@ LINT_VERSION := 2.12.2
 LINT_DIR := $(CURDIR)/bin/tools/lint-$(LINT_VERSION)
 LINT := $(LINT_DIR)/bin/golangci-lint
 
-.PHONY: quick release-record build demo run test-simplesamlphp test-389 test-kerberos test-oidc-peers test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
+.PHONY: quick release-record build demo run test-simplesamlphp test-389 test-kerberos test-oidc-peers test-node-saml test test-wrapped test-fips lint openapi clean drill torture endurance fuzz packages deb test-vm cluster-drill cluster-cost
 
 build:
 	$(GO) build -o bin/ ./cmd/...
@@ -44,16 +44,24 @@ test-kerberos:
 	@[ -x $(KRB5)/sbin/krb5kdc ] || micromamba create -q -y -p $(KRB5) --override-channels -c conda-forge krb5=1.22
 	KEYWARD_TEST_KRB5=$(KRB5) $(GO) test -count=1 ./softhsm-test/e2e -run '^TestRADIUSHasAKDCIssueATicket$$'
 
+# npm-NAME installs the peer in testdata/NAME, as its lock file pins it.
+PEERS := $(CURDIR)/bin/tools/peers
+npm-%:
+	@for tool in node npm; do command -v $$tool >/dev/null || { echo "$$tool is missing: install it first" >&2; exit 1; }; done
+	mkdir -p '$(PEERS)' && cp -r softhsm-test/e2e/testdata/$* '$(PEERS)/'
+	cd '$(PEERS)/$*' && npm ci --ignore-scripts --no-audit --no-fund
+
+test-node-saml: npm-node-saml
+	@.ci/need gcc libc6-dev softhsm2 oathtool
+	KEYWARD_TEST_NPM_PEERS='$(PEERS)' $(GO) test -count=1 -v ./softhsm-test/e2e -run '^TestNodeSAML$$'
+
 # conda-forge's oauth2-proxy, and openid-client as its lock file pins it. It needs micromamba, Node.js 20 and npm.
-OIDC_PEERS := $(CURDIR)/bin/tools/oidc-peers
-test-oidc-peers:
+test-oidc-peers: npm-openid-client
 	@.ci/need gcc libc6-dev softhsm2 oathtool openssl apache2-bin libapache2-mod-auth-openidc
-	@for tool in micromamba node npm; do command -v $$tool >/dev/null || { echo "$$tool is missing: install it first" >&2; exit 1; }; done
-	[ -x '$(OIDC_PEERS)/oauth2-proxy/bin/oauth2-proxy' ] || \
-		micromamba create -q -y -p '$(OIDC_PEERS)/oauth2-proxy' --override-channels -c conda-forge oauth2-proxy=7.15.1
-	cp -r softhsm-test/e2e/testdata/openid-client '$(OIDC_PEERS)/'
-	cd '$(OIDC_PEERS)/openid-client' && npm ci --ignore-scripts --no-audit --no-fund
-	KEYWARD_TEST_OIDC_PEERS='$(OIDC_PEERS)' $(GO) test -count=1 -v ./softhsm-test/e2e -run '^Test(ModAuthOpenIDC|OAuth2Proxy|OpenIDClient)'
+	@command -v micromamba >/dev/null || { echo "micromamba is missing: install it first" >&2; exit 1; }
+	[ -x '$(PEERS)/oauth2-proxy/bin/oauth2-proxy' ] || \
+		micromamba create -q -y -p '$(PEERS)/oauth2-proxy' --override-channels -c conda-forge oauth2-proxy=7.15.1
+	KEYWARD_TEST_OIDC_PEERS='$(PEERS)' $(GO) test -count=1 -v ./softhsm-test/e2e -run '^Test(ModAuthOpenIDC|OAuth2Proxy|OpenIDClient)'
 
 cluster-drill:
 	@.ci/need gcc libc6-dev softhsm2 swtpm etcd-server oathtool

@@ -123,13 +123,13 @@ func (p *Provider) ImportFrom(ctx context.Context, file io.Reader, from Origin, 
 		j.candidates[i].First = j.firstPolicy()
 	}
 	err = p.fed.Permitted(ctx, j.candidates, change, func(permit federation.Permit) error { return j.run(ctx, permit) })
-	if err == nil && len(j.result.Imported) > 0 {
+	if err == nil && len(j.result.Imported) == 1 {
 		j.warnOfMisspelling(ctx, j.result.Imported[0])
 	}
 	return j.result, err
 }
 
-// warnOfMisspelling reads subscribers, so one relying party stands for all that were given the same flags.
+// warnOfMisspelling reads subscribers, so it is not for aggregates.
 func (j *job) warnOfMisspelling(ctx context.Context, id string) {
 	party, err := j.fed.Party(ctx, id)
 	var warnings []string
