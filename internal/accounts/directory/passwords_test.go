@@ -48,12 +48,18 @@ func TestTheDirectorysPasswordIsOneFactorUnderKeywardsLimits(t *testing.T) {
 	if r.leave(accounts.ShutLockedOut, id); r.live(session) {
 		t.Error("a lock-out from elsewhere left her session")
 	}
+	if r.fails("ann", "guess", failed); r.passedOn() != 4 {
+		t.Errorf("the directory was asked about %q", r.asked)
+	}
 }
 
 func TestADirectoryThatSaysYesToAnythingReachesOnlyItsOwn(t *testing.T) {
 	r := newRig(t, passwords.Always).startChecker()
 	r.say("", passwords.Answer{Right: true})
-	r.follow(entry(1, "ann"), "imported")
+	ann := r.subscriber(r.follow(entry(1, "ann"), "imported"))
+	if f := must(r.Passwords.Check(t.Context(), login.Attempt{Subscriber: ann, Evidence: hsm.Secret(secret), Now: r.Now(), Moot: true})); !f.Futile {
+		t.Errorf("a yes about nobody gave %+v", f)
+	}
 	r.fails("ann", "", failed)
 	r.fails("nobody", secret, failed)
 	r.Invite(t, "pending")
@@ -156,4 +162,20 @@ func TestTheRoleAddsNoPasswordToAnAccountInUse(t *testing.T) {
 			t.Errorf("under %s, after a recovery: %v", mode, err)
 		}
 	}
+}
+
+func TestNoResetOrRecoveryGetsRoundTheDirectory(t *testing.T) {
+	r := newRig(t, passwords.Always).startChecker()
+	r.say(logintest.Password, passwords.Answer{Right: true})
+	ann := r.Enrol(t, "ann")
+	appliancetest.Must(t, r.directory.Adopt(t.Context(), ann.ID))
+	r.follow(entry(1, "ann", "mail=ann@example.org"), "updated")
+	appliancetest.Must(t, r.Accounts.Compromise(t.Context(), ann.ID, "phished"))
+	r.refused(r.Binder.BeginReset(t.Context(), ann.LogIn(t, authenticators.AAL2)), "password_rejected")
+
+	appliancetest.Must(t, r.Accounts.SetExpiry(t.Context(), ann.ID, "", r.Now()))
+	r.leave(accounts.ShutDeleted, ann.ID)
+	proofing := accounts.Proofing{Level: 2, Method: "in_person", Evidence: []string{"passport"}}
+	_, err := lifecycle.New(r.Core, r.Accounts, r.Login, r.Binder, nil).Recover(t.Context(), ann.ID, accounts.Recovery{Reason: "called", Proofing: proofing})
+	r.refused(err, "wrong_state")
 }
