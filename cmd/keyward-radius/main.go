@@ -71,7 +71,7 @@ func run(ctx context.Context, o options, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer func() { _ = conn.Close() }() // nothing is left to send
 	s, err := newServer(conn, daemon, log)
 	if err != nil {
 		return err

@@ -69,7 +69,7 @@ func (s *server) serve(ctx context.Context) error {
 	for {
 		data, back, err := s.socket.read()
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // the error is our own deadline
+			return nil // any error is our own deadline
 		} else if err != nil {
 			return err
 		}

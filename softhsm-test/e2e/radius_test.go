@@ -8,6 +8,10 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+	"time"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
 
 	"github.com/keyward/keyward/internal/api/admin"
 	"github.com/keyward/keyward/internal/audit"
@@ -38,17 +42,27 @@ func startRADIUS(t *testing.T) *radiusSite {
 	defer func() { must(t, errors.Join(socket.Close(), conn.Close())) }()
 	s.address = conn.LocalAddr().String()
 	cmd := command(t.Context(), "keyward-radius")
-	cmd.Args = append([]string{"sh", "-c", `LISTEN_PID=$$ exec "$@"`, "sh"}, cmd.Args...)
+	cmd.Args = append([]string{"sh", "-c", `LISTEN_PID=$$ exec "$@" 2>"$0"`, s.path("radius.log")}, cmd.Args...)
 	cmd.Path, cmd.ExtraFiles = "/bin/sh", []*os.File{socket}
 	cmd.Env = append(cmd.Env, "LISTEN_FDS=1", "KEYWARD_RADIUS_SIGNER_SOCKET="+s.path("signer.sock"))
-	background(t, cmd, func(log string) {
+	background(t, cmd, func(string) {
+		log := s.journal(t)
 		for _, secret := range append(s.secrets, goodPassword, "panic", "DATA RACE") {
 			if !cmd.ProcessState.Success() || strings.Contains(log+s.log(t), secret) {
-				t.Errorf("keyward-radius ended with %s, or a log has what it should not", cmd.ProcessState)
+				t.Errorf("keyward-radius ended with %s, or a log has what it should not:\n%s", cmd.ProcessState, log)
 			}
 		}
 	})
 	return s
+}
+
+// journal is what keyward-radius has logged.
+func (s *radiusSite) journal(t *testing.T) string {
+	log, err := os.ReadFile(s.path("radius.log"))
+	if !os.IsNotExist(err) {
+		must(t, err)
+	}
+	return string(log)
 }
 
 // secret runs a command that draws one.
@@ -150,6 +164,43 @@ func TestRADIUSWithRadclient(t *testing.T) {
 	contains(t, s.run(t, "radius", "list").ok(t), "vpn", "code", "required", "127.0.0.1/32")
 	contains(t, s.run(t, "radius", "show", "vpn").ok(t), "memberOf=staff", "Keyward checks only the code")
 	contains(t, s.run(t, "audit", "search", "--kind", "radius.drop").ok(t), "wrong_secret")
+}
+
+func TestRADIUSIsSilentInAnOutageAndSpendsNothingTwice(t *testing.T) {
+	t.Parallel()
+	s := startRADIUS(t)
+	request := radius.New(radius.CodeAccessRequest, []byte(s.add(t, "old", "--login", "combined", "--no-require-message-authenticator")))
+	must(t, errors.Join(rfc2865.UserName_SetString(request, "ada"), rfc2865.UserPassword_SetString(request, goodPassword+s.ada.app.code(t))))
+	packet, err := request.Encode()
+	must(t, err)
+	conn, err := net.Dial("udp", s.address)
+	must(t, err)
+	defer conn.Close()
+	must(t, conn.SetDeadline(time.Now().Add(patience)))
+	send := func(data []byte) {
+		_, err := conn.Write(data)
+		must(t, err)
+	}
+	exchange := func() string {
+		send(packet)
+		answer := make([]byte, radius.MaxPacketLength)
+		n, err := conn.Read(answer)
+		must(t, err)
+		return string(answer[:n])
+	}
+
+	s.stop(t)
+	send(packet)
+	eventually(t, func() error {
+		if !strings.Contains(s.journal(t), "cause=no_verdict") {
+			return errors.New("the request is not dropped yet")
+		}
+		return nil
+	})
+	s.serve(t)
+	if first, again := exchange(), exchange(); radius.Code(first[0]) != radius.CodeAccessAccept || first != again || len(s.events(t, "radius.answer")) != 1 {
+		t.Errorf("the answers are %x and %x", first, again)
+	}
 }
 
 func TestTheRADIUSRoleAndTheWebsShareNoRoute(t *testing.T) {

@@ -232,7 +232,7 @@ func TestFromItsDateASecondFactorIsNeededInEveryWay(t *testing.T) {
 	r := newRig(t, radiusidp.CodeAlone)
 	r.edit(func(s *accounts.Subscriber) { s.SecondFactorDue = r.Now() })
 	r.want(request("ada", r.code()), radiuscall.Reject, "stronger login")
-	if p := got(r.Federation.Preview(t.Context(), "vpn", "ada")); len(p.Refusals) == 0 {
+	if p := got(r.Preview(t.Context(), "vpn", "ada")); len(p.Refusals) == 0 {
 		t.Errorf("%+v", p)
 	}
 	r.set(change{Login: new("challenge")})
