@@ -1,6 +1,8 @@
 package federation_test
 
 import (
+	"errors"
+	"fmt"
 	"testing"
 	"time"
 
@@ -115,5 +117,39 @@ func TestEveryEndOfASessionReachesTheBackChannel(t *testing.T) {
 	wantCode(t, r.Remove(t.Context(), "app"), "")
 	if m := got(r.OIDC.SignLogout(t.Context(), waiting[0])); m.To+m.Body != "" {
 		t.Errorf("%+v", m)
+	}
+}
+
+func TestANewPasswordEndsOnlyTheOtherSessionsAtAClient(t *testing.T) {
+	a := newRig(t).addApp("app", set(settings{BackChannelURI: new(backChannel)}))
+	other := payloadOf(a.tokens(nil))["sid"]
+	a.session = a.ada.LogIn(t, 2)
+	a.tokens(nil)
+	wantCode(t, a.Store.Update(t.Context(), func(tx *store.Tx) error {
+		session := got(a.Login.Session(tx, a.session))
+		return errors.Join(session.Supersede(tx, "", ""), a.Accounts.Put(tx, session.Subscriber))
+	}), "")
+	wantCode(t, a.OIDC.WatchLogouts().Look(t.Context()), "")
+	told := got(outbox.Claim(t.Context(), a.Core, outbox.Logout, outbox.MaxClaim))
+	if len(told) != 1 || payloadOf(openid.Tokens{IDToken: got(a.OIDC.SignLogout(t.Context(), told[0])).Body})["sid"] != other {
+		t.Errorf("%+v", told)
+	}
+}
+
+// BenchmarkLogoutSweep looks at 1,000 participants whose sessions are live.
+func BenchmarkLogoutSweep(b *testing.B) {
+	r := newRig(b)
+	var apps []*app
+	for i := range 20 {
+		apps = append(apps, r.addApp(fmt.Sprint("app", i), set(settings{BackChannelURI: new(backChannel)})))
+	}
+	for i := range 50 {
+		r.session = r.Enrol(b, fmt.Sprint("person", i)).LogIn(b, 1)
+		for _, a := range apps {
+			a.tokens(nil)
+		}
+	}
+	for b.Loop() {
+		wantCode(b, r.OIDC.WatchLogouts().Look(b.Context()), "")
 	}
 }

@@ -73,6 +73,13 @@ func TestRefreshTokensEndWithWhatTheyRestOn(t *testing.T) {
 		"weakened": editing(func(s *accounts.Subscriber, p *logintest.Person) error {
 			return s.Authenticator(p.App).Become(accounts.Suspended)
 		}),
+		"attribute": func(_ *app, p *logintest.Person) error {
+			return r.Accounts.SetAttributes(t.Context(), p.ID, accounts.Attributes{"mail": {"other@example.org"}})
+		},
+		"duty": editing(func(s *accounts.Subscriber, _ *logintest.Person) error {
+			s.Password().Exposure.Compromised = true
+			return nil
+		}),
 		"level": changing(clientChange{Policy: change{MinAAL: new(3)}}),
 		"rule":  changing(clientChange{Policy: change{Allow: &[]string{"memberOf=payroll"}}}),
 		"sub":   changing(clientChange{Policy: change{Sector: new("library")}}),
@@ -82,9 +89,9 @@ func TestRefreshTokensEndWithWhatTheyRestOn(t *testing.T) {
 		},
 	} {
 		t.Log(name)
-		person, a := r.Enrol(t, name), r.addApp(name, clientChange{})
+		person, a := r.Enrol(t, name), r.addApp(name, clientChange{Policy: releasing("mail")})
 		r.session = person.LogIn(t, 2)
-		tokens := a.tokens(fields{"acr_values": aal1})
+		tokens := a.tokens(fields{"acr_values": aal1}, "mail")
 		r.Advance(9 * time.Minute) // a refresh is not the person's doing, and keeps no session from going idle
 		if tokens = got(a.refresh(tokens, "")); a.introspect(tokens.Refresh)["active"] != true {
 			t.Error("a new refresh token is not active")

@@ -5,6 +5,7 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/keyward/keyward/authenticators"
@@ -90,10 +91,20 @@ func (p *Provider) familyGrant(tx *store.Tx, f family, code oidc.Code) (federati
 	a := f.Authorisation
 	a.Request.Demand.Comparison, a.Request.Demand.Classes = "exact", []string{f.First.Class}
 	g, err := p.currentGrant(tx, a, code)
-	if err == nil && g.Standing.Level < f.First.Level {
+	switch {
+	case err != nil:
+		return g, err
+	case g.Standing.Level < f.First.Level:
 		return federation.Grant{}, refusal.About(a.Subscriber, deny(code, "the login behind it is no longer what it was"))
+	// Left out instead, someone's groups would seem to be none for the rest of the session.
+	case slices.ContainsFunc(a.Agreed, func(agreed string) bool { return !p.holds(g, agreed) }):
+		return federation.Grant{}, refusal.About(a.Subscriber, deny(code, "what the person agreed to share has changed: send them to log in again"))
 	}
-	return g, err
+	return g, nil
+}
+
+func (p *Provider) holds(g federation.Grant, digest string) bool {
+	return slices.ContainsFunc(g.Bundle, func(a federation.Attribute) bool { return p.fed.Digest([]federation.Attribute{a}) == digest })
 }
 
 // endReused ends all that came of a code or a refresh token which is used again, since
