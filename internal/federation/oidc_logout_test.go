@@ -3,6 +3,7 @@ package federation_test
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -43,6 +44,7 @@ func TestAClientsLogoutIsUnaskedOnlyWithAnIDTokenOfTheSession(t *testing.T) {
 	}
 	for _, wrong := range []fields{
 		{"post_logout_redirect_uri": callback}, {"post_logout_redirect_uri": goodbye + "/"}, {"client_id": ""}, {"client_id": "other"},
+		{"id_token_hint": own.IDToken, "client_id": "other"}, {"state": strings.Repeat("s", 1025)},
 		{"id_token_hint": other.tokensLater(t).IDToken}, {"id_token_hint": signJWT(newKey(), nil, payloadOf(own), nil)},
 	} {
 		wantCode(t, failure(check(wrong)), "invalid_request")

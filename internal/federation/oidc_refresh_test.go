@@ -130,6 +130,7 @@ func TestAClientRevokesAndIntrospectsOnlyItsOwnTokens(t *testing.T) {
 			t.Errorf("another client was told %v", answer)
 		}
 	}
+	wantCode(t, failure(a.info(second)), "")
 	wantCode(t, a.revoke(nil), "invalid_request")
 	wantCode(t, a.revoke(second.Access), "")
 	wantCode(t, failure(a.info(second)), "invalid_token")

@@ -166,6 +166,11 @@ func TestAnEmailAddressIsVerifiedOnlyIfSomebodyVouchesForIt(t *testing.T) {
 	want(false)
 	wantCode(t, a.Accounts.RecordAddresses(t.Context(), a.ada.ID, "ada@notexample.org", ""), "")
 	want(true)
+	wantCode(t, a.Accounts.SetAttributes(t.Context(), a.ada.ID, accounts.Attributes{"title": {"boss@example.org"}}), "")
+	got(a.change(clientChange{Policy: releasing("title=email")}))
+	if c := payloadOf(a.tokens(nil, "title")); c["email"] != "boss@example.org" || c["email_verified"] != false {
+		t.Errorf("%v", c)
+	}
 }
 
 func TestARestoreKeepsAClientsStricterSettings(t *testing.T) {
