@@ -69,6 +69,8 @@ type Demand struct {
 	Since time.Time `json:"since,omitzero"`
 	// MaxAge, if set, moves Since on with the clock.
 	MaxAge time.Duration `json:"max_age,omitempty"`
+	// SecondStep is true if an officer has said that the relying party checks a first factor itself.
+	SecondStep bool `json:"-"`
 }
 
 // at returns the demand as it stands at one moment. It has no MaxAge, so time no longer changes it.
@@ -176,7 +178,7 @@ func (f *Federation) assure(tx *store.Tx, session *login.Session, party *Relying
 	least := easiest(acceptable)
 	// Someone who must add a second factor is told so, and not sent to a step-up that is out of reach.
 	level, second := max(party.Policy.MinAAL, least.level), session.RequireSecondFactor(tx, d.Since)
-	if second != nil && (level < authenticators.AAL2 || refusal.Code(second) != "step_up_required") {
+	if second != nil && !d.SecondStep && (level < authenticators.AAL2 || refusal.Code(second) != "step_up_required") {
 		return class{}, second
 	}
 	if err := session.Require(tx, level, d.Since); err != nil {

@@ -141,7 +141,7 @@ func (p *Provider) answer(ctx context.Context, tx *store.Tx, token login.Session
 
 	event := eventOf(r)
 	event.Details["login"] = string(way)
-	g, err := p.fed.Grant(tx, token, federation.Request{}, party)
+	g, err := p.fed.Grant(tx, token, federation.Request{Demand: federation.Demand{SecondStep: way == CodeAlone}}, party)
 	if refused, ok := errors.AsType[*refusal.Error](err); ok {
 		if refused.StepUp != nil && way == ByChallenge && len(r.State) == 0 {
 			// The client is content with a password, but this person's account is not.

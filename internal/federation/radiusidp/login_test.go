@@ -228,11 +228,11 @@ func TestWhatCannotBeCheckedIsRejectedWithItsCause(t *testing.T) {
 	r.failures(0, 0)
 }
 
-func TestFromItsDateASecondFactorIsNeededInEveryWay(t *testing.T) {
+func TestFromItsDateAPasswordAloneIsNotEnough(t *testing.T) {
 	r := newRig(t, radiusidp.CodeAlone)
 	r.edit(func(s *accounts.Subscriber) { s.SecondFactorDue = r.Now() })
-	r.want(request("ada", r.code()), radiuscall.Reject, "stronger login")
-	if p := got(r.Preview(t.Context(), "vpn", "ada")); len(p.Refusals) == 0 {
+	r.accepts(request("ada", r.code())) // it is that second factor
+	if p := got(r.Preview(t.Context(), "vpn", "ada")); len(p.Refusals) > 0 {
 		t.Errorf("%+v", p)
 	}
 	r.set(change{Login: new("challenge")})

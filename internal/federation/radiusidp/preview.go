@@ -15,7 +15,7 @@ func (p *Provider) Preview(preview *federation.Preview, s *accounts.Subscriber, 
 	if client == nil || len(preview.Refusals) > 0 {
 		return nil
 	}
-	if due := s.SecondFactorFrom(p.core.Profile()); !due.IsZero() && !p.core.Now().Before(due) {
+	if due := s.SecondFactorFrom(p.core.Profile()); !due.IsZero() && !p.core.Now().Before(due) && client.Login != CodeAlone {
 		level = max(level, authenticators.AAL2)
 	}
 	codes := s.Usable(p.core.Now(), authenticators.OTP)
@@ -31,7 +31,7 @@ func (p *Provider) Preview(preview *federation.Preview, s *accounts.Subscriber, 
 	case len(codes) == 0 && (client.Login != ByChallenge || level > authenticators.AAL1):
 		why = "the account has no app or token for codes"
 	case client.Login == CodeAlone && level > authenticators.AAL1 && !multiFactor:
-		why = "a code alone is AAL1, and the client or the account needs two factors"
+		why = "a code alone is AAL1, and the client needs two factors"
 	}
 	if why != "" {
 		preview.Refusals = append(preview.Refusals, federation.Barrier{Code: "cannot_log_in", Detail: why})
