@@ -86,24 +86,27 @@ func oidcResponse(r openid.Redirection, err error) (client.OIDCResponse, error) 
 }
 
 func (s *Server) mountClients(f *protocols.Set) {
-	registered := func(party *federation.RelyingParty, secret hsm.Secret, err error) (admin.RegisteredClient, error) {
-		if err != nil {
-			return admin.RegisteredClient{}, err
-		}
-		return admin.RegisteredClient{RelyingParty: relyingParty(f, party), Issuer: s.core.Issuer, Secret: string(secret)}, nil
+	registered := func(c *call, party *federation.RelyingParty, secret hsm.Secret) admin.RegisteredClient {
+		return admin.RegisteredClient{RelyingParty: checkedRelyingParty(c, f, party), Issuer: s.core.Issuer, Secret: string(secret)}
 	}
 	handle(s, route{pattern: "POST /v1/oidc/clients", summary: "Register an OpenID Connect client as a relying party.", roles: roles(peer.Officer)},
 		func(c *call, in admin.NewClient) (admin.RegisteredClient, error) {
-			return registered(f.OIDC.AddClient(c, in.ID, in.ClientChange))
+			party, secret, err := f.OIDC.AddClient(c, in.ID, in.ClientChange)
+			if err != nil {
+				return admin.RegisteredClient{}, err
+			}
+			return registered(c, party, secret), nil
 		})
 	handle(s, route{pattern: "POST /v1/oidc/clients/{id}", summary: "Change the settings that are given, or the secret.", roles: roles(peer.Officer)},
 		func(c *call, in openid.ClientChange) (admin.RegisteredClient, error) {
-			changed, err := registered(f.OIDC.ChangeClient(c, c.path("id"), in))
-			if err == nil {
-				// The answer may hold the only copy of a secret, so nothing more may fail it.
-				changed.OldSecretUntil, _ = f.OIDC.OldSecretUntil(c, changed.ID)
+			party, secret, err := f.OIDC.ChangeClient(c, c.path("id"), in)
+			if err != nil {
+				return admin.RegisteredClient{}, err
 			}
-			return changed, err
+			// The answer may hold the only copy of a secret, so nothing more may fail it.
+			changed := registered(c, party, secret)
+			changed.OldSecretUntil, _ = f.OIDC.OldSecretUntil(c, changed.ID)
+			return changed, nil
 		})
 }
 

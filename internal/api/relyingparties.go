@@ -65,7 +65,16 @@ func (s *Server) mountRelyingParties(f *protocols.Set) {
 		if err != nil {
 			return samlidp.Import{}, err
 		}
-		return f.SAML.ImportFrom(c, file, from, change)
+		result, err := f.SAML.ImportFrom(c, file, from, change)
+		if err != nil || len(result.Imported) != 1 {
+			return result, err
+		}
+		if party, err := f.Party(c, result.Imported[0]); err == nil { // it may have been removed again
+			for _, warning := range unmatched(c, f, party) {
+				result.Warnings = append(result.Warnings, samlidp.Remark{EntityID: party.ID, Reason: warning})
+			}
+		}
+		return result, nil
 	})
 	handle(s, route{
 		pattern: "GET /v1/relying-parties", summary: "List the relying parties.", roles: readers,

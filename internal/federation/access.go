@@ -27,7 +27,7 @@ func (f *Federation) Admit(s *accounts.Subscriber, party *RelyingParty) error {
 		return nil
 	}
 	e := refusal.New(refusal.Forbidden, CodeNotAllowed, "this account is not among those that may use this service")
-	e.Subject, e.Audit = s.ID, map[string]string{"relying_party": party.ID, "allow": describeAllow(party.Policy.Allow)}
+	e.Subject, e.Audit = s.ID, map[string]string{"relying_party": party.ID, "allow": party.Policy.Rules()}
 	return e
 }
 
@@ -98,11 +98,12 @@ func cleanAllow(given []string) (rules []string, err error) {
 	return rules, nil
 }
 
-func describeAllow(rules []string) string {
-	if len(rules) == 0 {
+// Rules says who may log in, for auditors and custodians.
+func (p Policy) Rules() string {
+	if len(p.Allow) == 0 {
 		return anyone
 	}
-	return quoteAll(rules)
+	return quoteAll(p.Allow)
 }
 
 // allowedByBoth returns rules that let in nobody whom either list leaves out.

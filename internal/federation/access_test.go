@@ -101,5 +101,8 @@ func TestLeavingTheGroupEndsWhatWasGiven(t *testing.T) {
 		t.Errorf("%+v", refused)
 	}
 	w.wantFetched("outside the group", sp, artifact, "not_allowed")
+	if e := w.Events(t, "saml.artifact")[0]; !strings.Contains(e.Details["allow"], payroll) {
+		t.Errorf("%+v", e)
+	}
 	w.want("outside the group", accounts.Suspended)
 }

@@ -171,7 +171,7 @@ func OneOf[T ~string](field string, value T, allowed ...T) error {
 
 func (p Policy) details() map[string]string {
 	return map[string]string{
-		"min_aal": p.MinAAL.String(), "allow": describeAllow(p.Allow), "release": strings.Join(p.Entries(), ","), "sector": p.Sector,
+		"min_aal": p.MinAAL.String(), "allow": p.Rules(), "release": strings.Join(p.Entries(), ","), "sector": p.Sector,
 		"encryption": p.Encryption, "sign": string(p.Sign), "name_id": p.NameID,
 		"signed_requests": strconv.FormatBool(p.SignedRequests), "holder_of_key": strconv.FormatBool(p.HolderOfKey),
 		"idp_initiated": strconv.FormatBool(p.IdPInitiated), "ignore_expiry": strconv.FormatBool(p.IgnoreExpiry),

@@ -100,7 +100,7 @@ func (f *Federation) previewBarriers(tx *store.Tx, p *Preview, s *accounts.Subsc
 		p.bar("policy_unmet", "its metadata expired at %s", until.UTC().Format(time.RFC3339))
 	}
 	if p.AllowedBy == "" {
-		p.bar(CodeNotAllowed, "the account meets no rule of allow: %s", describeAllow(party.Policy.Allow))
+		p.bar(CodeNotAllowed, "the account meets no rule of allow: %s", party.Policy.Rules())
 	}
 	for _, err := range []error{unservable, f.checkSubject(tx, s, party), s.Owes()} {
 		if code := refusal.Code(err); code != "" {

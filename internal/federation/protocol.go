@@ -48,6 +48,8 @@ type Asker interface {
 	UsualName(policy Policy, attribute string) string
 	// UsualRequest is what the relying party's requests most likely ask for.
 	UsualRequest(party *RelyingParty) Usual
+	// Mismatches warns of names that only one side has, and says if anything is sent that was not asked for.
+	Mismatches(policy Policy) (warnings []string, unasked bool)
 }
 
 // A Usual request stands for a real one in a preview.
@@ -73,7 +75,17 @@ type Outline struct {
 // Outline says how a relying party is served under the present profile, or why it cannot be.
 func (f *Federation) Outline(party *RelyingParty) (Outline, error) {
 	o, err := party.Registration.Outline(party.Policy, f.core.Profile().Federation.RequireEncryption)
+	if asker, ok := party.Registration.(Asker); ok {
+		mismatches, unasked := asker.Mismatches(party.Policy)
+		o.Warnings, o.Unasked = slices.Concat(o.Warnings, mismatches), unasked
+	}
 	o.Waived = f.waived(party)
 	o.Warnings = slices.Concat(o.Warnings, accessWarnings(party.Policy.Allow), f.disclosureWarnings(party))
 	return o, err
+}
+
+// Servable returns only the refusal of Outline, whose warnings cost too much for each request.
+func (f *Federation) Servable(party *RelyingParty) error {
+	_, err := party.Registration.Outline(party.Policy, f.core.Profile().Federation.RequireEncryption)
+	return err
 }

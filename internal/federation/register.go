@@ -46,7 +46,7 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 	if Or(change.WaiveConsent, false) && !f.waived(&party) {
 		return r, refusal.New(refusal.Conflict, "policy_unmet", "the profile lets no consent be waived: federation.consent_waivers is false")
 	}
-	if _, err := f.Outline(&party); err != nil {
+	if err := f.Servable(&party); err != nil {
 		return r, err
 	}
 	r.record, err = party.encode()

@@ -97,11 +97,22 @@ func (c *Client) UsualRequest(party *federation.RelyingParty) federation.Usual {
 
 // checkClaims refuses a policy that would send something under the name of one of the protocol's
 // own claims. Case does not count, because it does not in some clients' JSON decoders.
-func checkClaims(policy federation.Policy) (unasked bool, err error) {
-	for _, name := range slices.Concat(policy.OwnNames(), policy.Require) {
-		if oidc.Reserved(strings.ToLower(strings.ToUpper(name))) && (slices.Contains(policy.OwnNames(), name) || slices.Contains(policy.Entries(), name)) {
-			return false, refusal.BadRequest("nothing can be sent as %q, which is a claim of the protocol's own: subject chooses what sub holds", name)
+func checkClaims(policy federation.Policy) error {
+	names := policy.OwnNames()
+	for _, name := range policy.Require {
+		if slices.Contains(policy.Entries(), name) { // it leaves unasked, under this name
+			names = append(names, name)
 		}
 	}
-	return len(policy.OwnNames())+len(policy.Require) > 0, nil
+	for _, name := range names {
+		if oidc.Reserved(strings.ToLower(strings.ToUpper(name))) {
+			return refusal.BadRequest("nothing can be sent as %q, which is a claim of the protocol's own: subject chooses what sub holds", name)
+		}
+	}
+	return nil
+}
+
+// Mismatches finds none, because a client publishes no list of what it asks for.
+func (*Client) Mismatches(policy federation.Policy) (warnings []string, unasked bool) {
+	return nil, len(policy.OwnNames())+len(policy.Require) > 0
 }

@@ -45,7 +45,7 @@ func (c *Client) Outline(policy federation.Policy, profileEncrypts bool) (o fede
 	if plain := federation.DefaultPolicy(); policy.Sign != plain.Sign || policy.NameID != plain.NameID || policy.SignedRequests || policy.HolderOfKey {
 		return o, refusal.BadRequest("sign, name_id, signed_requests and holder_of_key are for SAML, and this is an OpenID Connect client")
 	}
-	if o.Unasked, err = checkClaims(policy); err != nil {
+	if err := checkClaims(policy); err != nil {
 		return o, err
 	}
 	o.Cipher, err = c.cipher(policy, profileEncrypts)

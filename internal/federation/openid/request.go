@@ -54,7 +54,7 @@ func (p *Provider) Accept(ctx context.Context, received string) (accepted federa
 		return federation.Accepted{}, refusal.About(party.ID, oauth(err))
 	}
 	// Nobody should be made to log in for a token that cannot be issued.
-	_, unservable := p.fed.Outline(party)
+	unservable := p.fed.Servable(party)
 	err = p.core.Store.View(ctx, func(tx *store.Tx) error { return p.checkAlgorithm(tx, clientOf(party)) })
 	if err := errors.Join(err, unservable); err != nil {
 		return federation.Accepted{}, refusal.About(party.ID, err)

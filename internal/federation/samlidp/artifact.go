@@ -90,6 +90,9 @@ func (p *Provider) ResolveArtifact(ctx context.Context, envelope string) ([]byte
 		if held, event.Cause, err = p.take(tx, artifact, party.ID); err != nil {
 			return err
 		}
+		if event.Cause == federation.CodeNotAllowed {
+			event.Details["allow"] = party.Policy.Rules()
+		}
 		if event.Subject, event.Details["response_id"] = held.Subscriber, held.ID; event.Cause != "" {
 			event.Outcome, held = audit.Denied, heldResponse{}
 		}

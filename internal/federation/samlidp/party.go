@@ -47,10 +47,7 @@ func (*ServiceProvider) Narrowed(map[string]string) federation.Registration { re
 
 // Outline refuses metadata that lacks a key which policy demands.
 func (sp *ServiceProvider) Outline(policy federation.Policy, profileEncrypts bool) (federation.Outline, error) {
-	mismatches, unasked := sp.mismatches(policy)
-	o := federation.Outline{
-		WeakKey: sp.WeakEncryption, ValidUntil: sp.ValidUntil, Warnings: slices.Concat(sp.Warnings, mismatches), Unasked: unasked,
-	}
+	o := federation.Outline{WeakKey: sp.WeakEncryption, ValidUntil: sp.ValidUntil, Warnings: slices.Clip(sp.Warnings)}
 	for _, e := range sp.Consumers {
 		o.Endpoints = append(o.Endpoints, e.URL)
 	}

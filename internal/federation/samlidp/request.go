@@ -130,8 +130,7 @@ func (p *Provider) requestOf(asked saml.AuthnRequest, party *federation.RelyingP
 	case fixed != "" && format != fixed, format == saml.Email && !r.SAML.StandIn && !party.Policy.NamesByAddress():
 		r.Failure = string(saml.InvalidNameIDPolicy)
 	}
-	_, err := p.fed.Outline(party)
-	return r, err
+	return r, p.fed.Servable(party)
 }
 
 // pending returns a request whose metadata is in date, and whose endpoint is still registered.

@@ -89,9 +89,9 @@ func (sp *ServiceProvider) UsualRequest(party *federation.RelyingParty) federati
 	return federation.Usual{Wanted: wantedBy(party, asked, format), Format: format}
 }
 
-// mismatches holds a policy against the attributes that the metadata asks for. It warns
+// Mismatches holds a policy against the attributes that the metadata asks for. It warns
 // of each side's names that the other does not answer, and says if any is sent unasked.
-func (sp *ServiceProvider) mismatches(policy federation.Policy) (warnings []string, unasked bool) {
+func (sp *ServiceProvider) Mismatches(policy federation.Policy) (warnings []string, unasked bool) {
 	party := &federation.RelyingParty{Policy: policy, Registration: sp}
 	format := cmp.Or(nameIDFormat(policy.NameID), preferredFormat(party))
 	var unanswered, sent []string
