@@ -88,7 +88,7 @@ func (c Client) CheckRequest(m Message, keys []crypto.PublicKey) (Request, error
 	}
 	failure := cmp.Or(r.checkFlow(form, c), r.readPrompt(form), r.readClaims(form.Get("claims")), r.readHint(form.Get("id_token_hint"), keys))
 	if failure != nil {
-		return Request{Reply: r.Reply, Failure: failure}, nil
+		r = Request{Reply: r.Reply, Failure: failure}
 	}
 	return r, nil
 }
