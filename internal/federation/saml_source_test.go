@@ -125,8 +125,9 @@ func TestARefreshTouchesOnlyWhatItsSourceBrought(t *testing.T) {
 	r.wantParties("b d hand")
 
 	// An officer can bring them back, give one to the source, and take one from it.
-	if got(r.load(last, samlidp.Origin{Source: "fed", Adopt: true}, change{})); level(c) != 2 {
-		t.Error("it lacks the source's policy")
+	result := got(r.load(last, samlidp.Origin{Source: "fed", Adopt: true}, change{}))
+	if level(c) != 2 || !strings.Contains(fmt.Sprint(result.Warnings), c.EntityID()+" it had been removed") {
+		t.Errorf("it lacks the source's policy, or a warning: %+v", result)
 	}
 	r.register(b, change{})
 	got(r.refresh(r.signedEdition(9, a, c, d)))

@@ -308,6 +308,9 @@ func (j *job) register(ctx context.Context, tx *store.Tx, party federation.Relyi
 	outline, _ := j.fed.Outline(stored) // Register has refused what this would
 	warnings = slices.Concat(outline.Warnings, j.warnOfExpiry(stored))
 	if j.source != nil {
+		if is == removed {
+			warnings = append(warnings, "it had been removed, and this import brings it back without the policy that it had")
+		}
 		if held == nil {
 			err = members.Put(tx, key, member{Entity: party.ID, Source: source, Policy: policyDigest(stored)})
 		}
