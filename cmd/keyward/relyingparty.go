@@ -43,7 +43,7 @@ func showRelyingParty(t *table, party admin.RelyingParty) {
 		t.row("NameID", p.NameID)
 		t.row("Signed requests only", strconv.FormatBool(p.SignedRequests))
 		t.row("Holder-of-key only", strconv.FormatBool(p.HolderOfKey))
-		t.row("Login may begin here", strconv.FormatBool(p.IdPInitiated))
+		t.row("Login may begin here", strconv.FormatBool(p.IDPInitiated))
 		t.row("Metadata valid until", when(party.ValidUntil))
 		t.row("Expiry ignored", strconv.FormatBool(p.IgnoreExpiry))
 	}

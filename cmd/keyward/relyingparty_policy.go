@@ -93,13 +93,13 @@ type PolicyFlags struct {
 	NameID         *string `name:"name-id" placeholder:"FORMAT" help:"auto, persistent, transient or email."`
 	SignedRequests *bool   `negatable:"" help:"Refuse unsigned requests, whatever its metadata says."`
 	HolderOfKey    *bool   `negatable:"" help:"Never send it a bearer assertion."`
-	IdPInitiated   *bool   `name:"idp-initiated" negatable:"" help:"List it on the account page, and let a login begin there."`
+	IDPInitiated   *bool   `name:"idp-initiated" negatable:"" help:"List it on the account page, and let a login begin there."`
 	IgnoreExpiry   *bool   `negatable:"" help:"Serve it after its metadata's validUntil."`
 }
 
 func (p PolicyFlags) change() federation.PolicyChange {
 	change := p.AssertionFlags.change()
 	change.Sign, change.NameID, change.SignedRequests, change.HolderOfKey = p.Sign, p.NameID, p.SignedRequests, p.HolderOfKey
-	change.IdPInitiated, change.IgnoreExpiry = p.IdPInitiated, p.IgnoreExpiry
+	change.IDPInitiated, change.IgnoreExpiry = p.IDPInitiated, p.IgnoreExpiry
 	return change
 }

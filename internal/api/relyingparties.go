@@ -170,7 +170,7 @@ func policyChange(c *call) (change federation.PolicyChange, err error) {
 	for name, field := range map[string]**bool{
 		"short_groups": &change.ShortGroups, "waive_consent": &change.WaiveConsent,
 		"signed_requests": &change.SignedRequests, "holder_of_key": &change.HolderOfKey,
-		"idp_initiated": &change.IdPInitiated, "ignore_expiry": &change.IgnoreExpiry,
+		"idp_initiated": &change.IDPInitiated, "ignore_expiry": &change.IgnoreExpiry,
 	} {
 		set, err := c.flag(name)
 		if err != nil {

@@ -75,8 +75,8 @@ func (p Policy) stricter(details map[string]string) (c PolicyChange) {
 	if !p.HolderOfKey && details["holder_of_key"] == "true" {
 		c.HolderOfKey = new(true)
 	}
-	if p.IdPInitiated && details["idp_initiated"] != "true" {
-		c.IdPInitiated = new(false)
+	if p.IDPInitiated && details["idp_initiated"] != "true" {
+		c.IDPInitiated = new(false)
 	}
 	if p.IgnoreExpiry && details["ignore_expiry"] != "true" {
 		c.IgnoreExpiry = new(false)

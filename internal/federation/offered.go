@@ -15,10 +15,11 @@ import (
 )
 
 const (
-	// offered holds the ID of each relying party whose policy has IdPInitiated, under its
+	// offered holds the ID of each relying party whose policy has IDPInitiated, under its
 	// key, so that an account page does not read a whole federation. It allows nothing.
-	offered    store.Table[string] = "offered-parties"
-	maxOffered                     = 200
+	offered store.Table[string] = "offered-parties"
+
+	maxOffered = 200
 )
 
 // offer keeps offered in step with a relying party that is about to be stored. It writes nothing if it refuses.
@@ -28,7 +29,7 @@ func (f *Federation) offer(tx *store.Tx, party *RelyingParty) error {
 	switch listed := err == nil; {
 	case !listed && !errors.Is(err, store.ErrNotFound):
 		return err
-	case listed == party.Policy.IdPInitiated:
+	case listed == party.Policy.IDPInitiated:
 		return nil
 	case listed:
 		return offered.Delete(tx, key)
@@ -57,7 +58,7 @@ func (f *Federation) Offered(ctx context.Context, token login.SessionToken) (lis
 		rows, err := offered.Scan(tx, store.Range{SkipDamaged: true})
 		for _, row := range rows {
 			// One that cannot be read must not take the account page with it.
-			if party, err := f.PartyIn(tx, row.Value); err == nil && party.Policy.IdPInitiated && f.Admit(session.Subscriber, party) == nil {
+			if party, err := f.PartyIn(tx, row.Value); err == nil && party.Policy.IDPInitiated && f.Admit(session.Subscriber, party) == nil {
 				list = append(list, party)
 			}
 		}

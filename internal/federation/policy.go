@@ -49,8 +49,8 @@ type Policy struct {
 	SignedRequests bool `json:"signed_requests"`
 	// HolderOfKey rules out bearer assertions at every endpoint.
 	HolderOfKey bool `json:"holder_of_key"`
-	// IdPInitiated lets a login begin on the account page, with no request of the relying party's.
-	IdPInitiated bool `json:"idp_initiated,omitempty"`
+	// IDPInitiated lets a login begin on the account page, with no request of the relying party's.
+	IDPInitiated bool `json:"idp_initiated,omitempty"`
 	// IgnoreExpiry serves it after its metadata's validUntil.
 	IgnoreExpiry bool `json:"ignore_expiry,omitempty"`
 }
@@ -78,7 +78,7 @@ type PolicyChange struct {
 	NameID         *string `json:"name_id,omitempty"`
 	SignedRequests *bool   `json:"signed_requests,omitempty"`
 	HolderOfKey    *bool   `json:"holder_of_key,omitempty"`
-	IdPInitiated   *bool   `json:"idp_initiated,omitempty"`
+	IDPInitiated   *bool   `json:"idp_initiated,omitempty"`
 	IgnoreExpiry   *bool   `json:"ignore_expiry,omitempty"`
 }
 
@@ -110,7 +110,7 @@ func (c PolicyChange) apply(p Policy) (Policy, error) {
 	p.NameID = Or(c.NameID, p.NameID)
 	p.SignedRequests = Or(c.SignedRequests, p.SignedRequests)
 	p.HolderOfKey = Or(c.HolderOfKey, p.HolderOfKey)
-	p.IdPInitiated = Or(c.IdPInitiated, p.IdPInitiated)
+	p.IDPInitiated = Or(c.IDPInitiated, p.IDPInitiated)
 	p.IgnoreExpiry = Or(c.IgnoreExpiry, p.IgnoreExpiry)
 
 	var err error
@@ -174,6 +174,6 @@ func (p Policy) details() map[string]string {
 		"min_aal": p.MinAAL.String(), "allow": p.Rules(), "release": strings.Join(p.Entries(), ","), "sector": p.Sector,
 		"encryption": p.Encryption, "sign": string(p.Sign), "name_id": p.NameID,
 		"signed_requests": strconv.FormatBool(p.SignedRequests), "holder_of_key": strconv.FormatBool(p.HolderOfKey),
-		"idp_initiated": strconv.FormatBool(p.IdPInitiated), "ignore_expiry": strconv.FormatBool(p.IgnoreExpiry),
+		"idp_initiated": strconv.FormatBool(p.IDPInitiated), "ignore_expiry": strconv.FormatBool(p.IgnoreExpiry),
 	}
 }

@@ -37,7 +37,7 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 			return r, err
 		}
 	}
-	if party.Registration.Protocol() != "saml" && (Or(change.IdPInitiated, false) || Or(change.IgnoreExpiry, false)) {
+	if party.Registration.Protocol() != "saml" && (Or(change.IDPInitiated, false) || Or(change.IgnoreExpiry, false)) {
 		return r, refusal.BadRequest("idp_initiated and ignore_expiry are for SAML")
 	}
 	if party.Policy, err = change.apply(party.Policy); err != nil {

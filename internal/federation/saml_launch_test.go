@@ -29,7 +29,7 @@ func TestALoginBeginsHereOnlyWhereAnOfficerAllowsIt(t *testing.T) {
 		t.Error("it is listed")
 	}
 
-	got(r.SetPolicy(ctx, sp.EntityID(), change{IdPInitiated: new(true)}))
+	got(r.SetPolicy(ctx, sp.EntityID(), change{IDPInitiated: new(true)}))
 	_, err = r.SAML.Launch(ctx, nil, sp.EntityID())
 	wantCode(t, err, "authentication_failed")
 	handle := launch()
@@ -44,9 +44,9 @@ func TestALoginBeginsHereOnlyWhereAnOfficerAllowsIt(t *testing.T) {
 
 	// What an officer takes away holds for a login that is under way.
 	for code, stricter := range map[string]change{
-		"idp_initiated_off": {IdPInitiated: new(false)}, "step_up_required": {MinAAL: new(2)}, "not_allowed": {Allow: &[]string{"memberOf=payroll"}},
+		"idp_initiated_off": {IDPInitiated: new(false)}, "step_up_required": {MinAAL: new(2)}, "not_allowed": {Allow: &[]string{"memberOf=payroll"}},
 	} {
-		got(r.SetPolicy(ctx, sp.EntityID(), change{IdPInitiated: new(true), MinAAL: new(1), Allow: &[]string{"anyone"}}))
+		got(r.SetPolicy(ctx, sp.EntityID(), change{IDPInitiated: new(true), MinAAL: new(1), Allow: &[]string{"anyone"}}))
 		handle := launch()
 		got(r.SetPolicy(ctx, sp.EntityID(), stricter))
 		_, err = r.respond(handle, choice{})
@@ -57,30 +57,30 @@ func TestALoginBeginsHereOnlyWhereAnOfficerAllowsIt(t *testing.T) {
 func TestOnlyServicesThatThePersonMayUseAreListed(t *testing.T) {
 	r, on := newRig(t), new(true)
 	soon := `validUntil="` + r.Now().Add(time.Minute).Format(time.RFC3339) + `"`
-	open := r.register(samltest.SP{Host: "open.example.org"}, change{IdPInitiated: on, Allow: &[]string{"uid=ada"}})
-	r.register(samltest.SP{Host: "payroll.example.org"}, change{IdPInitiated: on, Allow: &[]string{"memberOf=payroll"}})
+	open := r.register(samltest.SP{Host: "open.example.org"}, change{IDPInitiated: on, Allow: &[]string{"uid=ada"}})
+	r.register(samltest.SP{Host: "payroll.example.org"}, change{IDPInitiated: on, Allow: &[]string{"memberOf=payroll"}})
 	r.register(samltest.SP{Host: "off.example.org"}, change{})
-	r.register(samltest.SP{Host: "expired.example.org", RoleAttributes: soon}, change{IdPInitiated: on})
-	wantCode(t, r.Remove(t.Context(), r.register(samltest.SP{Host: "gone.example.org"}, change{IdPInitiated: on}).EntityID()), "")
+	r.register(samltest.SP{Host: "expired.example.org", RoleAttributes: soon}, change{IDPInitiated: on})
+	wantCode(t, r.Remove(t.Context(), r.register(samltest.SP{Host: "gone.example.org"}, change{IDPInitiated: on}).EntityID()), "")
 	if r.Advance(2 * time.Minute); !slices.Equal(r.services(), []string{open.EntityID()}) {
 		t.Error(r.services())
 	}
 	r.addApp("app", clientChange{})
-	_, err := r.SetPolicy(t.Context(), "app", change{IdPInitiated: on})
+	_, err := r.SetPolicy(t.Context(), "app", change{IDPInitiated: on})
 	wantCode(t, err, "invalid_request")
 
 	var many []string
 	for i := range 200 {
 		many = append(many, samltest.SP{Host: fmt.Sprint(i, ".example.org")}.Metadata())
 	}
-	if result := got(r.SAML.Import(t.Context(), strings.NewReader(samltest.Aggregate("", many...)), nil, change{IdPInitiated: on})); len(result.Skipped) != 3 {
+	if result := got(r.SAML.Import(t.Context(), strings.NewReader(samltest.Aggregate("", many...)), nil, change{IDPInitiated: on})); len(result.Skipped) != 3 {
 		t.Errorf("%+v", result.Skipped)
 	}
 }
 
 func TestARestoreTurnsOffWhatWasTurnedOff(t *testing.T) {
 	r := newRig(t)
-	sp := r.register(samltest.SP{Host: "aws.example.org"}, change{IdPInitiated: new(true), IgnoreExpiry: new(true)})
+	sp := r.register(samltest.SP{Host: "aws.example.org"}, change{IDPInitiated: new(true), IgnoreExpiry: new(true)})
 	narrow := func(value string) federation.Policy {
 		got(r.NarrowPolicy(t.Context(), audit.Event{Subject: sp.EntityID(), Details: map[string]string{
 			"encryption": "auto", "allow": "anyone", "idp_initiated": value, "ignore_expiry": value,
@@ -91,7 +91,7 @@ func TestARestoreTurnsOffWhatWasTurnedOff(t *testing.T) {
 		value string
 		want  bool
 	}{{"true", true}, {"false", false}, {"true", false}} {
-		if p := narrow(step.value); p.IdPInitiated != step.want || p.IgnoreExpiry != step.want {
+		if p := narrow(step.value); p.IDPInitiated != step.want || p.IgnoreExpiry != step.want {
 			t.Errorf("after %s: %+v", step.value, p)
 		}
 	}

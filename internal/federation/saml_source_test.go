@@ -234,7 +234,7 @@ func TestCustodiansApproveASourceAndNotItsEditions(t *testing.T) {
 	approve(load(change{}), " or ")
 	from = samlidp.Origin{Source: "fed", Adopt: true}
 	approve(load(change{}), "will belong to the source: "+payroll.EntityID())
-	_, err = r.SetPolicy(t.Context(), a.EntityID(), change{IdPInitiated: new(true)})
+	_, err = r.SetPolicy(t.Context(), a.EntityID(), change{IDPInitiated: new(true)})
 	approve(err, "idp_initiated true")
 }
 

@@ -74,7 +74,7 @@ func importQuery(policy federation.PolicyChange, signers [][]byte) url.Values {
 	setIfGiven(query, "name_id", policy.NameID)
 	setIfGiven(query, "signed_requests", policy.SignedRequests)
 	setIfGiven(query, "holder_of_key", policy.HolderOfKey)
-	setIfGiven(query, "idp_initiated", policy.IdPInitiated)
+	setIfGiven(query, "idp_initiated", policy.IDPInitiated)
 	setIfGiven(query, "ignore_expiry", policy.IgnoreExpiry)
 	setIfGiven(query, "subject", policy.Subject)
 	setIfGiven(query, "short_groups", policy.ShortGroups)

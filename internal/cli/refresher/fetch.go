@@ -20,7 +20,7 @@ func (s Source) Fetch(ctx context.Context, use func(io.Reader) error) error {
 	if err != nil {
 		return err
 	}
-	defer file.Close()
+	defer func() { _ = file.Close() }() // it has no name, and nothing to keep
 	if err := os.Remove(file.Name()); err != nil {
 		return err
 	}

@@ -60,7 +60,7 @@ func TestOnlyAWholeFileFromAVerifiedServerIsUsed(t *testing.T) {
 		w.Header().Set("Content-Encoding", "gzip")
 		packed := gzip.NewWriter(w)
 		fmt.Fprint(packed, strings.Repeat(" ", 1<<20+1))
-		packed.Close()
+		_ = packed.Close()
 	})
 	mux.HandleFunc("/silent", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	for from, to := range map[string]string{"/moved": "/whole", "/loop": "/loop", "/down": plain.URL + "/whole"} {

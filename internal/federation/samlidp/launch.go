@@ -69,7 +69,7 @@ func (p *Provider) unsolicited(party *federation.RelyingParty) (request, error) 
 }
 
 func launchable(party *federation.RelyingParty) error {
-	if !party.Policy.IdPInitiated {
+	if !party.Policy.IDPInitiated {
 		return refusal.New(refusal.Forbidden, "idp_initiated_off", "a login to this service must begin at the service")
 	}
 	return nil

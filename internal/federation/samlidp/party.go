@@ -57,7 +57,7 @@ func (sp *ServiceProvider) Outline(policy federation.Policy, profileEncrypts boo
 	if sp.standsIn(policy) {
 		o.Warnings = append(slices.Clip(o.Warnings), standInWarning)
 	}
-	if _, posts := postEndpoint(&sp.ServiceProvider); policy.IdPInitiated && !posts {
+	if _, posts := postEndpoint(&sp.ServiceProvider); policy.IDPInitiated && !posts {
 		return o, refusal.New(refusal.Conflict, "policy_unmet", "idp_initiated needs an endpoint with the HTTP-POST binding")
 	}
 	if policy.SignedRequests && len(sp.SigningCertificates) == 0 {

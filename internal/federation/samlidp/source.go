@@ -22,8 +22,9 @@ import (
 
 const (
 	// sources is keyed by each source's ID.
-	sources    store.Table[Source] = "saml-sources"
-	maxSources                     = 1000
+	sources store.Table[Source] = "saml-sources"
+
+	maxSources = 1000
 )
 
 // The events of a source. A restore repeats what each took away.

@@ -152,7 +152,7 @@ func (s Source) parties(ctx context.Context) (counts Parties, err error) {
 		} else if outline.WeakKey {
 			counts.Weak++
 		}
-		if party.Policy.IdPInitiated {
+		if party.Policy.IDPInitiated {
 			counts.Unsolicited++
 		}
 		if outline.Unasked {
