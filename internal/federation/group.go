@@ -74,7 +74,7 @@ func readDNValue(s string) (value string, end byte, rest string, ok bool) {
 		case '\\':
 			if octet, err := hex.DecodeString(s[:min(2, len(s))]); err == nil && len(octet) == 1 {
 				text, s = append(text, octet[0]), s[2:]
-			} else if s != "" && strings.Contains(` "#+,;<=>\`, s[:1]) {
+			} else if s != "" && strings.ContainsAny(s[:1], ` "#+,;<=>\`) {
 				text, s = append(text, s[0]), s[1:]
 			} else {
 				return "", 0, "", false

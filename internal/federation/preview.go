@@ -170,7 +170,8 @@ func (f *Federation) previewAttributes(tx *store.Tx, p *Preview, s *accounts.Sub
 	p.Subject, p.Format = f.Persistent(s, party), string(usual.Format)
 	if usual.Format == saml.Transient {
 		p.Subject = ""
-	} else if usual.Format == saml.Email {
+	}
+	if usual.Format == saml.Email {
 		address, err := f.Address(tx, g, released)
 		if p.Subject = cmp.Or(address, p.Subject); address == "" {
 			p.Format = string(saml.Persistent)
