@@ -171,7 +171,7 @@ func TestECDSAResponsesAndHostileRequests(t *testing.T) {
 		}
 		for cause, message := range map[string]client.SAMLMessage{
 			"base64":              redirected("SAMLRequest=!"),
-			"inflate":             redirected(sp.Request(sp.idp, "", "").Form("")),
+			"inflate":             redirected("SAMLRequest=AAAA"),
 			"larger than 64 KiB":  with("", strings.Repeat(" ", 16<<20)),
 			"larger than 128 KiB": posted(strings.Repeat("x", 200<<10)),
 			"nested more than 32": with("", strings.Repeat("<a>", 15_000)),
