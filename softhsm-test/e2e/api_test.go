@@ -23,7 +23,7 @@ func send(t *testing.T, to *rpc.Caller, method, path string, body io.Reader) err
 
 func TestEveryRouteNeedsItsRoleAndItsSocket(t *testing.T) {
 	t.Parallel()
-	all := []string{"frontend", "registrar", "officer", "auditor", "notifier", "monitor", "directory", "refresher"}
+	all := []string{"frontend", "registrar", "officer", "auditor", "notifier", "monitor", "directory", "refresher", "radius"}
 	a := start(t, "--assertion-key", "p-256")
 	var served bytes.Buffer
 	must(t, a.admin.Download(t.Context(), "/v1/openapi.json", &served))
@@ -46,7 +46,7 @@ func TestEveryRouteNeedsItsRoleAndItsSocket(t *testing.T) {
 			}
 		}
 		own, foreign := a.admin, a.front
-		if role == "frontend" {
+		if role == "frontend" || role == "radius" {
 			own, foreign = foreign, own
 		}
 		a.launch(t, "keyward", "dev", "--dir", a.dir)
