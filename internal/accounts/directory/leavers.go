@@ -20,7 +20,8 @@ import (
 
 const (
 	// DefaultPercent and DefaultCount are the brake of a config that sets none, and of a file.
-	DefaultPercent, DefaultCount = 10, 5
+	DefaultPercent = 10
+	DefaultCount   = 5
 	// MaxSuspensions is the most leavers in one pass. Any others come with the next.
 	MaxSuspensions = 50_000
 	// window is how long suspensions count against the brake, so that small passes cannot slip by it.
