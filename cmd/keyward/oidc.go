@@ -8,7 +8,8 @@ type oidcCmd struct {
 }
 
 type oidcDiscoveryCmd struct {
-	Remote `embed:""`
+	Remote   `embed:""`
+	Sessions bool `help:"Add refresh, public clients, revocation, introspection and logout, as keyward-idp does."`
 }
 
 func (oidcDiscoveryCmd) Help() string { return example("keyward oidc discovery") }
@@ -18,7 +19,7 @@ func (c *oidcDiscoveryCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return printDocument(api.OIDCDiscovery(ctx))
+	return printDocument(api.OIDCDiscovery(ctx, c.Sessions))
 }
 
 type oidcJWKSCmd struct {

@@ -16,11 +16,17 @@ import (
 
 func (s *Server) mountOIDC(f *protocols.Set) {
 	frontend, readers := roles(peer.Frontend), roles(peer.Frontend, peer.Officer, peer.Auditor)
-	handle(s, route{pattern: "GET /v1/oidc/discovery", summary: "Return the OpenID provider's configuration.", roles: readers, produces: "application/json"},
-		func(c *call, _ none) (download, error) {
-			configuration, err := f.OIDC.Discovery(c)
-			return document(configuration), err
-		})
+	handle(s, route{
+		pattern: "GET /v1/oidc/discovery", summary: "Return the OpenID provider's configuration.", roles: readers, produces: "application/json",
+		query: []parameter{{Name: "sessions", Description: "true adds refresh, public clients, revocation, introspection and logout."}},
+	}, func(c *call, _ none) (download, error) {
+		sessions, err := c.flag("sessions")
+		if err != nil {
+			return nil, err
+		}
+		configuration, err := f.OIDC.Discovery(c, sessions)
+		return document(configuration), err
+	})
 	handle(s, route{pattern: "GET /v1/oidc/jwks", summary: "Return the keys that verify ID tokens.", roles: readers, produces: "application/jwk-set+json"},
 		func(c *call, _ none) (download, error) {
 			keys, err := f.OIDC.Keys(c)
@@ -73,7 +79,7 @@ func (s *Server) mountOIDC(f *protocols.Set) {
 		roles: frontend, session: optionalSession,
 	}, func(c *call, in client.OIDCMessage) (client.OIDCLogout, error) {
 		logout, err := f.OIDC.CheckLogout(c, c.session, in.Message)
-		out := client.OIDCLogout{Confirm: logout.Confirm, URL: logout.Onward}
+		out := client.OIDCLogout{Confirm: logout.Confirm, URL: logout.Onward, EitherWay: logout.EitherWay}
 		if logout.Party != nil {
 			out.RelyingParty, out.Name = logout.Party.ID, logout.Party.Name
 		}

@@ -21,19 +21,21 @@ func (s *Server) mountRADIUS(f *protocols.Set) {
 	handle(s, route{pattern: "POST " + radiuscall.DropsPath, summary: "Record how many packets got no answer.", roles: radius},
 		func(c *call, in radiuscall.Drops) (none, error) { return none{}, f.RADIUS.RecordDrops(c, in) })
 
-	registered := func(party *federation.RelyingParty, secret hsm.Secret, err error) (admin.RegisteredRADIUSClient, error) {
+	registered := func(c *call, party *federation.RelyingParty, secret hsm.Secret, err error) (admin.RegisteredRADIUSClient, error) {
 		if err != nil {
 			return admin.RegisteredRADIUSClient{}, err
 		}
-		return admin.RegisteredRADIUSClient{RelyingParty: relyingParty(f, party), Secret: string(secret)}, nil
+		return admin.RegisteredRADIUSClient{RelyingParty: relyingParty(c, f, party), Secret: string(secret)}, nil
 	}
 	handle(s, route{pattern: "POST /v1/radius/clients", summary: "Register a RADIUS client as a relying party.", roles: officer},
 		func(c *call, in admin.NewRADIUSClient) (admin.RegisteredRADIUSClient, error) {
-			return registered(f.RADIUS.Add(c, in.ID, in.Change))
+			party, secret, err := f.RADIUS.Add(c, in.ID, in.Change)
+			return registered(c, party, secret, err)
 		})
 	handle(s, route{pattern: "POST /v1/radius/clients/{id}", summary: "Change the settings that are given, or the secret.", roles: officer},
 		func(c *call, in radiusidp.Change) (admin.RegisteredRADIUSClient, error) {
-			return registered(f.RADIUS.Change(c, c.path("id"), in))
+			party, secret, err := f.RADIUS.Change(c, c.path("id"), in)
+			return registered(c, party, secret, err)
 		})
 	handle(s, route{pattern: "DELETE /v1/radius/clients/{id}/old-secret", summary: "End the secret that a rollover kept.", roles: officer},
 		func(c *call, _ none) (none, error) { return none{}, f.RADIUS.EndOldSecret(c, c.path("id")) })

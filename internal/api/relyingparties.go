@@ -121,7 +121,7 @@ func writeRelyingParties(ctx context.Context, w io.Writer, f *protocols.Set) err
 	err := f.EachParty(ctx, func(party *federation.RelyingParty) error {
 		fmt.Fprint(out, separator)
 		separator = ","
-		return json.NewEncoder(out).Encode(relyingParty(f, party))
+		return json.NewEncoder(out).Encode(relyingParty(ctx, f, party))
 	})
 	if err != nil {
 		return err
@@ -132,7 +132,7 @@ func writeRelyingParties(ctx context.Context, w io.Writer, f *protocols.Set) err
 
 // checkedRelyingParty also reads subscribers, so it is not for lists.
 func checkedRelyingParty(ctx context.Context, f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
-	out := relyingParty(f, party)
+	out := relyingParty(ctx, f, party)
 	out.Warnings = append(out.Warnings, unmatched(ctx, f, party)...)
 	return out
 }
@@ -146,7 +146,7 @@ func unmatched(ctx context.Context, f *protocols.Set, party *federation.RelyingP
 	return warnings
 }
 
-func relyingParty(f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
+func relyingParty(ctx context.Context, f *protocols.Set, party *federation.RelyingParty) admin.RelyingParty {
 	outline, err := f.Outline(party)
 	out := admin.RelyingParty{
 		ID: party.ID, Name: party.Name, Policy: party.Policy, OIDC: describeClient(f, party), RADIUS: radiusidp.ClientOf(party),
@@ -154,6 +154,12 @@ func relyingParty(f *protocols.Set, party *federation.RelyingParty) admin.Relyin
 	}
 	if err != nil {
 		out.Warnings = []string{"its requests are refused: " + err.Error()}
+	}
+	if out.Lacks, err = f.Lacks(ctx, party); err != nil { // the answer may hold the only copy of a secret
+		out.Warnings = append(out.Warnings, "its secret could not be checked: "+err.Error())
+	}
+	for _, lack := range out.Lacks {
+		out.Warnings = append(out.Warnings, "it lets nobody in, because "+lack)
 	}
 	out.Warnings = append(out.Warnings, outline.Warnings...)
 	return out

@@ -66,6 +66,14 @@ func TestCustodiansApproveExactlyWhatIsRegistered(t *testing.T) {
 	wantCode(t, r.Remove(t.Context(), sp.EntityID()), "")
 	proposed(load(sp.Metadata(), releasing("mail")))
 
+	client := clientChange{RedirectURIs: &[]string{callback}}
+	_, _, err = r.OIDC.AddClient(t.Context(), "app", client)
+	approve(proposed(err, "Add app"))
+	a, overlapping := r.addApp("app", client), clientChange{NewSecret: true, KeepOldSecret: 3600}
+	approve(proposed(failure(a.change(clientChange{NewSecret: true})), "old_secret_kept_seconds 0"))
+	approve(proposed(failure(a.change(overlapping)), "old_secret_kept_seconds 3600"))
+	got(a.change(overlapping))
+
 	entities := make([]string, 150)
 	for i := range entities {
 		entities[i] = samltest.SP{Host: fmt.Sprintf("sp%d.example.org", i)}.Metadata()

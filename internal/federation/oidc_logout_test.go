@@ -43,14 +43,46 @@ func TestAClientsLogoutIsUnaskedOnlyWithAnIDTokenOfTheSession(t *testing.T) {
 		}
 	}
 	for _, wrong := range []fields{
-		{"post_logout_redirect_uri": callback}, {"post_logout_redirect_uri": goodbye + "/"}, {"client_id": ""}, {"client_id": "other"},
-		{"id_token_hint": own.IDToken, "client_id": "other"}, {"state": strings.Repeat("s", 1025)},
+		{"post_logout_redirect_uri": callback}, {"post_logout_redirect_uri": goodbye + "/"},
+		{"state": strings.Repeat("s", 1025)},
 		{"id_token_hint": other.tokensLater(t).IDToken}, {"id_token_hint": signJWT(newKey(), nil, payloadOf(own), nil)},
 	} {
 		wantCode(t, failure(check(wrong)), "invalid_request")
 	}
 	if events := r.Events(t, "session.end"); len(events) > 0 {
 		t.Errorf("a request alone ended a session: %+v", events)
+	}
+}
+
+func TestAClientWithNoPostLogoutURIIsRefusedNoLogout(t *testing.T) {
+	r := newRig(t)
+	r.addApp("old", clientChange{})
+	hint := r.addApp("new", clientChange{}).tokens(nil).IDToken
+	wantCode(t, r.Store.Update(t.Context(), func(tx *store.Tx) error {
+		released := &openid.Client{RedirectURIs: []string{callback, "http://127.0.0.1:8080/cb"}, Secrets: 1, Algorithm: federation.Auto}
+		return r.Register(t.Context(), tx, federation.RelyingParty{ID: "old", Registration: released}, change{}, nil)
+	}), "")
+	check := func(f fields, onward string) {
+		t.Helper()
+		logout, err := r.OIDC.CheckLogout(t.Context(), r.session, form(fields{"client_id": "old", "post_logout_redirect_uri": goodbye}, f))
+		if err != nil || !logout.Confirm || logout.Onward != onward || logout.EitherWay != (onward != "") {
+			t.Errorf("%v: %+v, %v", f, logout, err)
+		}
+	}
+	check(fields{"client_id": "", "id_token_hint": hint}, "")
+	check(fields{"client_id": ""}, "")
+	check(fields{"client_id": "", "id_token_hint": "unreadable"}, "")
+	check(fields{"id_token_hint": "unreadable", "state": "a&b"}, goodbye+"?state=a%26b")
+	check(fields{"id_token_hint": hint, "state": strings.Repeat("s", 1025)}, goodbye)
+	for _, uri := range []string{"https://app.example.org", "https://APP.example.org:443/?a=b", "http://127.0.0.1:8080/"} {
+		check(fields{"post_logout_redirect_uri": uri}, uri)
+	}
+	for _, uri := range []string{
+		"", "/", "//app.example.org/", "http://app.example.org/", "https://app.example.org:8443/", "http://127.0.0.1:8081/",
+		"https://app.example.org.example.net/", "https://sub.app.example.org/", "https://app.example.org@example.net/",
+		`https://example.net\@app.example.org/`, "https://user@app.example.org/", "javascript://app.example.org/%0Aalert(1)",
+	} {
+		check(fields{"post_logout_redirect_uri": uri}, "")
 	}
 }
 
@@ -61,7 +93,8 @@ func (a *app) tokensLater(t *testing.T) openid.Tokens {
 
 func TestEveryEndOfASessionReachesTheBackChannel(t *testing.T) {
 	r := newRig(t)
-	a, deaf := r.addApp("app", set(settings{BackChannelURI: new(backChannel)})), r.addApp("deaf", clientChange{})
+	a := r.addApp("app", set(settings{BackChannelURI: new(backChannel), PostLogoutURIs: &[]string{goodbye}}))
+	deaf := r.addApp("deaf", clientChange{})
 	watch := r.OIDC.WatchLogouts()
 	told := func() []outbox.Message {
 		wantCode(t, watch.Look(t.Context()), "")
@@ -108,7 +141,7 @@ func TestEveryEndOfASessionReachesTheBackChannel(t *testing.T) {
 			events[len(events)-1].Details["sha256"] != federation.Fingerprint([]byte(m.Body)) {
 			t.Errorf("%s: %v", name, c)
 		}
-		wantCode(t, failure(r.OIDC.CheckLogout(t.Context(), nil, "id_token_hint="+m.Body)), "invalid_request")
+		wantCode(t, failure(r.OIDC.CheckLogout(t.Context(), nil, "client_id=app&id_token_hint="+m.Body)), "invalid_request")
 	}
 
 	// What ended while no daemon ran is found at the start, and a client that is removed gets no token.

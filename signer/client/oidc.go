@@ -69,6 +69,7 @@ type OIDCLogout struct {
 	Name         string `json:"name,omitempty"`
 	Confirm      bool   `json:"confirm" doc:"End the session only if the person agrees, on a form that no other site can send."`
 	URL          string `json:"url,omitempty" doc:"Where to send the browser once the session has ended."`
+	EitherWay    bool   `json:"either_way,omitempty" doc:"Someone who stays signed in may be sent to url too."`
 }
 
 func (c *Client) document(ctx context.Context, path string) ([]byte, error) {
@@ -82,6 +83,12 @@ func (c *Client) document(ctx context.Context, path string) ([]byte, error) {
 // OIDCDiscovery returns the JSON to serve at the issuer's /.well-known/openid-configuration.
 func (c *Client) OIDCDiscovery(ctx context.Context) ([]byte, error) {
 	return c.document(ctx, "/v1/oidc/discovery")
+}
+
+// OIDCDiscoveryWithSessions is OIDCDiscovery for a front end that also serves /oidc/revoke, /oidc/introspect
+// and /oidc/logout. It names those, refresh tokens, public clients and back-channel logout.
+func (c *Client) OIDCDiscoveryWithSessions(ctx context.Context) ([]byte, error) {
+	return c.document(ctx, "/v1/oidc/discovery?sessions=true")
 }
 
 // OIDCKeys returns the JSON to serve at the issuer's /oidc/jwks.

@@ -19,7 +19,14 @@ func TestGoOIDCCompletesTheFlowThroughTheFrontEnd(t *testing.T) {
 	alice, browser := a.enrolHOTP(t, "alice"), front.visitor(t)
 	c := a.clientCommand(t, "add", "app", "--name", "The app", "--redirect-uri", oidcCallback, "--release", "mail,displayName")
 	contains(t, a.run(t, "oidc", "jwks").ok(t), browser.get(t, "/oidc/jwks").body)
-	contains(t, a.run(t, "oidc", "discovery").ok(t), front.url+"/oidc/token")
+	plain, served := a.run(t, "oidc", "discovery").ok(t), browser.get(t, "/.well-known/openid-configuration").body
+	contains(t, plain, front.url+"/oidc/token")
+	contains(t, a.run(t, "oidc", "discovery", "--sessions").ok(t), served)
+	for _, feature := range []string{"/oidc/logout", "/oidc/revoke", "/oidc/introspect", "refresh_token", "backchannel", `"sid"`} {
+		if contains(t, served, feature); strings.Contains(plain, feature) {
+			t.Errorf("%s is advertised for a front end that did not ask", feature)
+		}
+	}
 	provider, err := oidc.NewProvider(t.Context(), front.url)
 	must(t, err)
 	config := oauth2.Config{ClientID: c.ID, ClientSecret: c.Secret, Endpoint: provider.Endpoint(), RedirectURL: oidcCallback, Scopes: []string{"openid", "profile", "email"}}

@@ -154,6 +154,11 @@ func TestModAuthOpenIDCLogsInAndOut(t *testing.T) {
 	s.signIn(t, ann, s.ann, "/page").is(t, http.StatusOK, "behind Apache")
 
 	s.open(t, ann, "/callback?logout="+url.QueryEscape(s.url+"/page")).is(t, http.StatusOK, "Sign in")
+
+	s.clientCommand(t, "set", "apache", "--post-logout-redirect-uri", "")
+	s.signIn(t, ann, s.ann, "/page").is(t, http.StatusOK, "behind Apache")
+	s.open(t, ann, "/callback?logout="+url.QueryEscape(s.url+"/page")).is(t, http.StatusOK, "Sign out?").
+		submit(t, "/oidc/logout/confirm").is(t, http.StatusOK, "You are signed out")
 }
 
 // peerTool returns a path below the directory in which "make test-oidc-peers" installs.
@@ -169,7 +174,8 @@ func peerTool(t *testing.T, path string) string {
 func TestOAuth2ProxyLogsIn(t *testing.T) {
 	t.Parallel()
 	program, s := peerTool(t, "oauth2-proxy/bin/oauth2-proxy"), startPeerSite(t)
-	c := s.clientCommand(t, "add", "proxy", "--redirect-uri", s.url+"/oauth2/callback", "--release", "mail", "--allow", "memberOf=staff")
+	c := s.clientCommand(t, "add", "proxy", "--redirect-uri", s.url+"/oauth2/callback", "--release", "mail", "--require", "mail",
+		"--allow", "memberOf=staff")
 	cmd := exec.CommandContext(t.Context(), program, "--provider", "oidc", "--oidc-issuer-url", s.front.url, "--client-id", c.ID,
 		"--redirect-url", s.url+"/oauth2/callback", "--email-domain", "*", "--http-address", "127.0.0.1:"+s.port, "--upstream", "static://200")
 	cmd.Env = []string{"SSL_CERT_FILE=" + tokenInput(t, s.ca), "OAUTH2_PROXY_CLIENT_SECRET=" + c.Secret, "OAUTH2_PROXY_COOKIE_SECRET=" + strings.Repeat("c", 32)}
@@ -182,6 +188,11 @@ func TestOAuth2ProxyLogsIn(t *testing.T) {
 	s.signIn(t, ann, s.ann, "/oauth2/start").is(t, http.StatusOK, "Authenticated")
 	s.open(t, ann, "/oauth2/userinfo").is(t, http.StatusOK, "ann@example.org")
 	s.keepsBobOut(t, "/oauth2/start")
+
+	// It needs the address, so nobody can hold that back.
+	s.clientCommand(t, "set", "proxy", "--allow", "anyone")
+	s.open(t, s.browser(t), "/oauth2/start").submit(t, "/login", "username", "bob", "password", goodPassword).
+		submit(t, "/consent").is(t, http.StatusOK, "Authenticated")
 }
 
 func TestOpenIDClientLogsInRefreshesAndLogsOut(t *testing.T) {

@@ -48,8 +48,8 @@ func (c *Client) ChangeClient(ctx context.Context, id string, in openid.ClientCh
 }
 
 // OIDCDiscovery returns the OpenID provider's configuration.
-func (c *Client) OIDCDiscovery(ctx context.Context) ([]byte, error) {
-	return document(ctx, c, route("GET /v1/oidc/discovery"))
+func (c *Client) OIDCDiscovery(ctx context.Context, sessions bool) ([]byte, error) {
+	return document(ctx, c, route("GET /v1/oidc/discovery").with(flag("sessions", sessions)))
 }
 
 // OIDCKeys returns the keys that verify ID tokens, as a JWK set.

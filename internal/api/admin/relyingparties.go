@@ -19,6 +19,7 @@ type RelyingParty struct {
 	Cipher     saml.Cipher       `json:"cipher,omitempty" doc:"Absent if its assertions are not encrypted."`
 	ValidUntil time.Time         `json:"valid_until,omitzero"`
 	Warnings   []string          `json:"warnings,omitempty"`
+	Lacks      []string          `json:"lacks,omitempty" doc:"What it needs before anyone can log in, as after a restore."`
 	OIDC       *OIDCClient       `json:"oidc,omitempty" doc:"Present if it is an OpenID Connect client."`
 	RADIUS     *radiusidp.Client `json:"radius,omitempty" doc:"Present if it is a RADIUS client."`
 }

@@ -39,6 +39,7 @@ func (r *Report) checkAppliance(ctx context.Context, config *daemon.Config) {
 		r.pass("daemon", "version "+status.Version+" is serving")
 		r.checkStatus(config, status)
 		r.checkRecords(api.CheckStore(ctx))
+		r.checkClients(ctx, api)
 	case code == "locked":
 		r.add("daemon", Failure, err.Error(), "have the custodians run keyward unlock")
 	case code == "forbidden" || errors.Is(err, fs.ErrPermission):
@@ -96,6 +97,22 @@ func (r *Report) checkStatus(config *daemon.Config, s monitor.Status) {
 		r.add("alerts", Warning, fmt.Sprintf("%d are open", len(s.Alerts)), "deal with what keyward alert list shows, then dismiss it")
 	}
 	r.pass("alerts", "none is open")
+}
+
+// checkClients names those that a restore left unusable.
+func (r *Report) checkClients(ctx context.Context, api *admin.Client) {
+	err := api.EachRelyingParty(ctx, func(party admin.RelyingParty) error {
+		for _, lack := range party.Lacks {
+			r.add("clients", Warning, "nobody can log in to "+party.ID, lack)
+		}
+		return nil
+	})
+	switch {
+	case err == nil:
+		r.pass("clients", "none lacks a secret, a key or an address")
+	case rpc.Code(err) != "forbidden": // not every role that may run this may list them
+		r.add("clients", Warning, "they could not be listed: "+err.Error(), "run keyward store check")
+	}
 }
 
 func (r *Report) checkDevice(info hsm.Info) {

@@ -21,11 +21,14 @@ const maxRedirectURIs = 16
 type Client struct {
 	RedirectURIs []string `json:"redirect_uris"`
 	// Keys authenticate it. Without any it has a secret, unless it is public.
-	Keys []oidc.Key `json:"keys,omitempty"`
+	// A restore may leave the list empty and not nil, and then nothing authenticates it.
+	Keys []oidc.Key `json:"keys,omitzero"`
 	// Secrets counts the secrets that it has had. The secret itself is kept
 	// apart, so that custodians can approve a record before it is drawn.
-	Secrets       int       `json:"secrets,omitempty"`
-	EncryptionKey *oidc.Key `json:"encryption_key,omitempty"`
+	Secrets int `json:"secrets,omitempty"`
+	// OverlapSeconds is how long the secret before the newest was kept beside it.
+	OverlapSeconds int64     `json:"overlap_seconds,omitempty"`
+	EncryptionKey  *oidc.Key `json:"encryption_key,omitempty"`
 	// Algorithm is auto, or the one that its ID tokens must be signed with.
 	Algorithm   oidc.Algorithm `json:"algorithm"`
 	RequireDPoP bool           `json:"require_dpop"`
@@ -80,7 +83,7 @@ func (c ClientChange) apply(party federation.RelyingParty) (_ federation.Relying
 			return party, refusal.BadRequest("keys: %v", err)
 		}
 	case wantsSecret || client.Keys == nil && client.Secrets == 0:
-		client.Keys, client.Secrets = nil, client.Secrets+1
+		client.Keys, client.Secrets, client.OverlapSeconds = nil, client.Secrets+1, c.KeepOldSecret
 	}
 	if c.EncryptionKey != nil {
 		if client.EncryptionKey = nil; *c.EncryptionKey != "" {

@@ -46,16 +46,19 @@ func (p *Provider) Keys(ctx context.Context) ([]byte, error) {
 	return oidc.KeySet(keys)
 }
 
-// Discovery returns the provider's configuration document.
-func (p *Provider) Discovery(ctx context.Context) ([]byte, error) {
+// Discovery returns the provider's configuration document. Sessions is for a front
+// end that serves revocation, introspection and logout, and adds what came with them.
+func (p *Provider) Discovery(ctx context.Context, sessions bool) ([]byte, error) {
 	keys, err := p.listedKeys(ctx)
 	if err != nil {
 		return nil, err
 	}
-	offer := oidc.Offer{Keys: keys, Classes: p.fed.Classes(), Sessions: true}
+	offer := oidc.Offer{Keys: keys, Classes: p.fed.Classes(), Sessions: sessions}
 	for _, c := range standardClaims() {
 		offer.Scopes, offer.Claims = append(offer.Scopes, c.scope), append(offer.Claims, c.name)
 	}
-	offer.Scopes, offer.Claims = slices.Compact(offer.Scopes), append(offer.Claims, "email_verified", "sid")
+	if offer.Scopes = slices.Compact(offer.Scopes); sessions {
+		offer.Claims = append(offer.Claims, "email_verified", "sid")
+	}
 	return p.op.Discovery(offer)
 }

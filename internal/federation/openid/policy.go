@@ -2,9 +2,11 @@ package openid
 
 import (
 	"crypto"
+	"errors"
 	"reflect"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/keyward/keyward/internal/federation"
 	"github.com/keyward/keyward/internal/keys/keyring"
@@ -48,18 +50,58 @@ func (c *Client) Outline(policy federation.Policy, profileEncrypts bool) (o fede
 	if err := checkClaims(policy); err != nil {
 		return o, err
 	}
-	o.Cipher, err = c.cipher(policy, profileEncrypts)
+	// One that a restore has closed gets no code. To refuse its record would keep the one from the backup in force.
+	if o.Cipher, err = c.cipher(policy, profileEncrypts); len(c.RedirectURIs) == 0 {
+		return o, nil
+	}
 	return o, err
 }
 
-// Narrowed requires DPoP if the details do, and keeps no setting that they have taken away.
+// Narrowed requires DPoP if the details do, and keeps no key, address or setting that they have taken away.
 func (c *Client) Narrowed(details map[string]string) federation.Registration {
 	narrowed := *c
 	narrowed.RequireDPoP, narrowed.Settings = c.RequireDPoP || details["require_dpop"] == "true", c.narrowed(details)
+	narrowed.RedirectURIs = stillIn(details["endpoints"], c.RedirectURIs)
+	keys := stillIn(details["signing_keys"], c.Fingerprints())
+	narrowed.Keys = slices.DeleteFunc(slices.Clone(c.Keys), func(key oidc.Key) bool {
+		return !slices.Contains(keys, federation.Fingerprint(key.Public))
+	})
+	// The log has only the fingerprint of a new encryption key, so no token leaves until an officer has looked.
+	if later := details["encryption_key"]; later != "" && (c.EncryptionKey == nil || later != federation.Fingerprint(c.EncryptionKey.Public)) {
+		narrowed.EncryptionKey, narrowed.RedirectURIs = nil, []string{}
+	}
 	if reflect.DeepEqual(c, &narrowed) {
 		return nil
 	}
 	return &narrowed
+}
+
+// stillIn returns the entries of a list that a later event names too. An empty result is nil only if the list was.
+func stillIn(later string, list []string) []string {
+	named := strings.Fields(later)
+	return slices.DeleteFunc(slices.Clone(list), func(entry string) bool { return !slices.Contains(named, entry) })
+}
+
+// Lacks names what an officer must give a client, as after a restore, before anyone can log in to it.
+func (p *Provider) Lacks(tx *store.Tx, party *federation.RelyingParty) (lacks []string, err error) {
+	c := clientOf(party)
+	if len(c.RedirectURIs) == 0 {
+		lacks = append(lacks, "it needs its redirect URIs again, and its encryption key if it had one: keyward client set")
+	}
+	switch {
+	case c.Public, len(c.Keys) > 0:
+		return lacks, nil
+	case c.Keys != nil:
+		return append(lacks, "it needs new keys or a new secret: keyward client set --keys, or keyward client new-secret"), nil
+	}
+	kept, err := credentials.Get(tx, p.fed.PartyKey(party.ID))
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return nil, err
+	}
+	if kept.Secret == "" {
+		lacks = append(lacks, "it needs a new secret: keyward client new-secret")
+	}
+	return lacks, nil
 }
 
 // cipher says how a client's ID tokens are encrypted. It is empty if they are not.
@@ -91,8 +133,8 @@ func (c *Client) Describe(details map[string]string) {
 	details["endpoints"], details["algorithm"] = federation.Abridge(c.RedirectURIs), string(c.Algorithm)
 	details["require_dpop"] = strconv.FormatBool(c.RequireDPoP)
 	c.describe(details)
-	if len(c.Keys) == 0 {
-		details["secret_number"] = strconv.Itoa(c.Secrets)
+	if c.Keys == nil {
+		details["secret_number"], details["old_secret_kept_seconds"] = strconv.Itoa(c.Secrets), strconv.FormatInt(c.OverlapSeconds, 10)
 	} else {
 		details["signing_keys"] = federation.Abridge(c.Fingerprints())
 	}

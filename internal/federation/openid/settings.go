@@ -42,6 +42,9 @@ func newSettings(public bool) Settings {
 	return Settings{Public: public, PKCEOptional: !public, Refresh: true, VoluntaryACR: true, FullClaims: true}
 }
 
+// predatesLogout is true of a client from a release that had no logout. Only registration sets FullClaims.
+func (s Settings) predatesLogout() bool { return !s.FullClaims }
+
 // A SettingsChange sets the fields that are not nil.
 type SettingsChange struct {
 	Public          bool      `json:"public,omitempty" doc:"Only for a new client: it has no secret, and may be a native app."`
@@ -128,11 +131,8 @@ func (s Settings) narrowed(details map[string]string) Settings {
 	s.PKCEOptional = s.PKCEOptional && details["pkce"] == optional
 	s.VoluntaryACR = s.VoluntaryACR && details["acr_values"] == voluntary
 	s.Refresh = s.Refresh && details["refresh"] == "true"
-	still := func(list []string, name string) []string {
-		later := strings.Fields(details[name])
-		return slices.DeleteFunc(slices.Clone(list), func(entry string) bool { return !slices.Contains(later, entry) })
-	}
-	s.VerifiedDomains, s.PostLogoutURIs = still(s.VerifiedDomains, "verified_domains"), still(s.PostLogoutURIs, "post_logout_redirect_uris")
+	s.VerifiedDomains = stillIn(details["verified_domains"], s.VerifiedDomains)
+	s.PostLogoutURIs = stillIn(details["post_logout_redirect_uris"], s.PostLogoutURIs)
 	if s.BackChannelURI != "" { // without one, a client that moved would hear of no logout
 		s.BackChannelURI = details["backchannel_logout_uri"]
 	}

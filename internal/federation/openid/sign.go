@@ -22,13 +22,13 @@ func (p *Provider) signingKey(ctx context.Context, client *Client) (federation.K
 
 // encrypted returns a signed token as it leaves for a client.
 func (p *Provider) encrypted(party *federation.RelyingParty, signed string) (string, error) {
-	switch outline, err := p.fed.Outline(party); {
+	switch cipher, err := clientOf(party).cipher(party.Policy, p.core.Profile().Federation.RequireEncryption); {
 	case err != nil:
 		return "", err
-	case outline.Cipher == "":
+	case cipher == "":
 		return signed, nil
 	default:
-		return oidc.Encrypt(signed, *clientOf(party).EncryptionKey, joseCipher(outline.Cipher))
+		return oidc.Encrypt(signed, *clientOf(party).EncryptionKey, joseCipher(cipher))
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/keyward/keyward/internal/federation/radiusidp"
 	"github.com/keyward/keyward/internal/federation/samlidp"
 	"github.com/keyward/keyward/internal/login"
+	"github.com/keyward/keyward/store"
 )
 
 // A Set is a federation with every protocol.
@@ -18,6 +19,8 @@ type Set struct {
 	SAML   *samlidp.Provider
 	OIDC   *openid.Provider
 	RADIUS *radiusidp.Provider
+
+	store *store.Store
 }
 
 // New returns an appliance's federation.
@@ -28,5 +31,6 @@ func New(core *appliance.Core, a *accounts.Accounts, l *login.Login, proposals *
 		SAML:       federation.Serve(f, samlidp.New(core, a, l, f)),
 		OIDC:       federation.Serve(f, openid.New(core, l, f)),
 		RADIUS:     federation.Serve(f, radiusidp.New(core, l, f)),
+		store:      core.Store,
 	}
 }

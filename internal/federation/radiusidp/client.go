@@ -47,9 +47,7 @@ func (*Client) Protocol() string { return "radius" }
 
 // Outline refuses settings that a client would seem to have and not get.
 func (c *Client) Outline(policy federation.Policy, profileEncrypts bool) (o federation.Outline, err error) {
-	if o.Endpoints = c.Networks; len(c.Networks) == 0 {
-		o.Warnings = append(o.Warnings, "a restore left it no address: check its replies, and set its addresses again")
-	}
+	o.Endpoints = c.Networks
 	if c.Exempt {
 		o.Warnings = append(o.Warnings, "its requests need no Message-Authenticator, so whoever is on the path can alter them, "+
 			"and can forge an answer unless the client checks ours (CVE-2024-3596)")
@@ -102,9 +100,8 @@ func (c *Client) Describe(details map[string]string) {
 func (c *Client) Narrowed(details map[string]string) federation.Registration {
 	n := *c
 	n.Exempt = c.Exempt && details["require_message_authenticator"] == "false"
-	if later := Way(details["login"]); later == Combined || c.Login == CodeAlone && later == ByChallenge {
-		n.Login = later
-	}
+	var ranked bool
+	n.Login, ranked = stricterWay(c.Login, details)
 	n.Networks = []string{}
 	for _, own := range prefixes(c.Networks) {
 		for _, later := range prefixes(strings.Fields(details["endpoints"])) {
@@ -114,14 +111,28 @@ func (c *Client) Narrowed(details map[string]string) federation.Registration {
 		}
 	}
 	n.Networks = slices.Compact(slices.Sorted(slices.Values(n.Networks)))
-	// A reply may restrict as well as grant, as a Filter-Id does. So if they differ, nobody gets in until an officer has looked.
-	if !sameReplies(c, details) {
+	// A reply may restrict as well as grant, as a Filter-Id does. So if they differ, or neither way
+	// is the stricter, nobody gets in until an officer has looked.
+	if !ranked || !sameReplies(c, details) {
 		n.Networks = []string{}
 	}
 	if n.Exempt == c.Exempt && n.Login == c.Login && slices.Equal(n.Networks, c.Networks) {
 		return nil
 	}
 	return &n
+}
+
+// stricterWay returns the way that asks for all that either does. If there is none it returns the later one, and false.
+func stricterWay(own Way, details map[string]string) (_ Way, ranked bool) {
+	switch later := Way(details["login"]); {
+	case own == later, own == Combined:
+		return own, true
+	case later == Combined:
+		return later, true
+	case later == ByChallenge: // at AAL1 it takes a password alone
+		return later, details["min_aal"] != authenticators.AAL1.String()
+	}
+	return CodeAlone, false
 }
 
 func sameReplies(c *Client, details map[string]string) bool {

@@ -101,6 +101,29 @@ func TestARestoreGivesNothingBack(t *testing.T) {
 	restored.secrets()
 }
 
+func TestARestoreClosesAClientWhoseWaysCannotBeRanked(t *testing.T) {
+	for _, c := range []struct {
+		own, later, want radiusidp.Way
+		level            int
+		open             bool
+	}{
+		{radiusidp.ByChallenge, radiusidp.CodeAlone, radiusidp.CodeAlone, 1, false},
+		{radiusidp.CodeAlone, radiusidp.ByChallenge, radiusidp.ByChallenge, 1, false},
+		{radiusidp.CodeAlone, radiusidp.ByChallenge, radiusidp.ByChallenge, 2, true},
+		{radiusidp.Combined, radiusidp.CodeAlone, radiusidp.Combined, 1, true},
+		{radiusidp.ByChallenge, radiusidp.ByChallenge, radiusidp.ByChallenge, 1, true},
+	} {
+		later, restored := newRig(t, c.own), newRig(t, c.own)
+		restored.set(change{Policy: federation.PolicyChange{MinAAL: new(1)}})
+		later.set(change{Login: new(string(c.later)), Policy: federation.PolicyChange{MinAAL: &c.level}})
+		got(restored.NarrowPolicy(t.Context(), later.last("relying_party.update")))
+		client, preview := radiusidp.ClientOf(got(restored.Party(t.Context(), "vpn"))), got(restored.Preview(t.Context(), "vpn", "ada"))
+		if client.Login != c.want || (len(client.Networks) > 0) != c.open || (len(preview.Refusals) == 0) != c.open {
+			t.Errorf("%+v: %+v, %+v", c, client, preview.Refusals)
+		}
+	}
+}
+
 func TestGroupsMapToReplies(t *testing.T) {
 	r := newRig(t, radiusidp.CodeAlone)
 	r.edit(func(s *accounts.Subscriber) { s.Attributes["memberOf"] = []string{"CN=Ops,DC=example", "staff"} })

@@ -21,7 +21,10 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
-const answerEvent = "radius.answer"
+const (
+	answerEvent = "radius.answer"
+	inexactName = "inexact_username"
+)
 
 // Decide answers an Access-Request. After an error, a refusal included, the client is to get no answer.
 func (p *Provider) Decide(ctx context.Context, r radiuscall.Request) (radiuscall.Answer, error) {
@@ -122,8 +125,16 @@ func wellFormed(r radiuscall.Request) error {
 		return rejection("nothing_to_verify", "The username, password or code is empty.")
 	case !utf8.Valid(r.Username) || !utf8.Valid(r.Password):
 		return rejection("not_utf8", "The username or password is not UTF-8.")
+	case len(bytes.TrimSpace(r.Username)) != len(r.Username): // no subscriber's name is so
+		return rejection(inexactName, "Type your username without spaces around it.")
 	}
 	return nil
+}
+
+// sameButForCase is stricter than the search for a subscriber, because a client applies its own rules
+// to the name as it was typed. strings.EqualFold would take the long s and the Kelvin sign for s and k.
+func sameButForCase(a, b string) bool {
+	return strings.ToLower(a) == strings.ToLower(b) && strings.ToUpper(a) == strings.ToUpper(b) //nolint:staticcheck // see above
 }
 
 // answer runs in the transaction of a login whose evidence held. If the person is refused, their code is spent all the same.
@@ -154,6 +165,12 @@ func (p *Provider) answer(ctx context.Context, tx *store.Tx, token login.Session
 		return radiuscall.Answer{}, err
 	}
 
+	event.Subject = g.Session.Subscriber.ID
+	if !sameButForCase(string(r.Username), g.Session.Subscriber.Username) {
+		event.Outcome, event.Cause = audit.Denied, inexactName
+		return reject("Type your username exactly as your account has it."), p.core.Audit.Append(ctx, tx, event)
+	}
+
 	replies, err := p.repliesFor(g.Session.Subscriber, party)
 	if err != nil {
 		return radiuscall.Answer{}, err
@@ -162,7 +179,6 @@ func (p *Provider) answer(ctx context.Context, tx *store.Tx, token login.Session
 	for _, reply := range replies {
 		answer.Attributes, names = append(answer.Attributes, reply.attribute), append(names, strconv.Quote(reply.name+"="+reply.value))
 	}
-	event.Subject = g.Session.Subscriber.ID
 	event.Details["aal"], event.Details["session"], event.Details["reply"] = g.Standing.Level.String(), g.Session.ID, strings.Join(names, " ")
 	return answer, p.core.Audit.Append(ctx, tx, event)
 }

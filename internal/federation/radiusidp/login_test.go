@@ -36,6 +36,26 @@ func TestALoginLeavesNoSession(t *testing.T) {
 	}
 }
 
+func TestANameMayDifferOnlyInCase(t *testing.T) {
+	r := newRig(t, radiusidp.CodeAlone)
+	for _, name := range []string{" ada", "ada  ", "ada\u00a0", "\tada", " nobody"} {
+		r.want(request(name, r.wrongCode()), radiuscall.Reject, "without spaces")
+	}
+	r.failures(0, 0)
+	r.fails(request("ａｄａ", r.wrongCode()))
+	r.fails(request("ｎｏｂｏｄｙ", r.wrongCode()))
+	r.accepts(request("ADA", r.code()))
+	for stored, others := range map[string][]string{
+		"kass": {"ｋａｓｓ", "\u212aass", "ka\u017fs", "kaß"}, "zoë": {"zoe\u0308"}, "ｆａｙ": {"fay"},
+	} {
+		p := r.Enrol(t, stored)
+		for _, name := range others {
+			r.want(request(name, string(p.Code(t))), radiuscall.Reject, "exactly")
+		}
+		r.accepts(request(strings.ToUpper(stored), string(p.Code(t))))
+	}
+}
+
 func TestAChallengeTellsNothing(t *testing.T) {
 	r := newRig(t, radiusidp.ByChallenge)
 	right, wrong, unknown := r.challenged("ada", password, r.code()), r.challenged("ada", "x", r.code()), r.challenged("eve", "x", "123456")

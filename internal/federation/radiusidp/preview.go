@@ -7,7 +7,20 @@ import (
 	"github.com/keyward/keyward/authenticators"
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/federation"
+	"github.com/keyward/keyward/store"
 )
+
+// Lacks names what an officer must give a client, as after a restore, before anyone can log in to it.
+func (p *Provider) Lacks(tx *store.Tx, party *federation.RelyingParty) (lacks []string, err error) {
+	if len(ClientOf(party).Networks) == 0 {
+		lacks = append(lacks, "it needs its addresses again, once its way to log in and its replies are checked: keyward radius set")
+	}
+	kept, err := p.secretsOf(tx, party.ID)
+	if err == nil && len(kept.valid(p.core.Now())) == 0 {
+		lacks = append(lacks, "it needs a new secret: keyward radius new-secret")
+	}
+	return lacks, err
+}
 
 // Preview adds what only RADIUS rules out, and the replies.
 func (p *Provider) Preview(preview *federation.Preview, s *accounts.Subscriber, party *federation.RelyingParty) error {
@@ -22,8 +35,6 @@ func (p *Provider) Preview(preview *federation.Preview, s *accounts.Subscriber, 
 	multiFactor := slices.ContainsFunc(codes, func(a *accounts.Authenticator) bool { return a.OTP.MultiFactor })
 	var why string
 	switch {
-	case len(client.Networks) == 0:
-		why = "the client has no address"
 	case level == authenticators.AAL3:
 		why = "AAL3 takes a security key, which RADIUS cannot carry"
 	case client.Login != CodeAlone && len(s.Usable(p.core.Now(), authenticators.Password)) == 0:

@@ -26,7 +26,7 @@ func (s *Site) mountOIDC() {
 		},
 	}
 	s.open("/.well-known/openid-configuration", func(v *visit) error {
-		configuration, err := s.Signer.OIDCDiscovery(v)
+		configuration, err := s.Signer.OIDCDiscoveryWithSessions(v)
 		return v.send(jsonType, configuration, err)
 	}, (*visit).failProgram, "GET")
 	s.open("/oidc/jwks", func(v *visit) error {

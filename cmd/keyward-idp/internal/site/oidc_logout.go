@@ -27,6 +27,27 @@ func (s *Site) mountOIDCLogout() {
 		return v.redirect("/oidc/logout?" + v.r.PostForm.Encode())
 	})
 	s.page("POST /oidc/logout/confirm", func(v *visit) error { return v.clientLogout(v.field("request"), true) })
+	s.entrance("GET /oidc/logout/stay", (*visit).staySignedIn)
+}
+
+// staySignedIn takes someone back to a client that has signed them out of itself only.
+func (v *visit) staySignedIn() error {
+	logout, err := v.site.Signer.CheckOIDCLogout(v, v.session, client.OIDCMessage{Message: v.r.URL.RawQuery})
+	switch {
+	case err != nil:
+		return err
+	case logout.EitherWay:
+		return v.depart(departure{URL: logout.URL})
+	}
+	return v.redirect("/account")
+}
+
+// wayBack is as much of a logout request as leads to the client again.
+func wayBack(logout client.OIDCLogout, message string) string {
+	asked, _ := url.ParseQuery(message) // the appliance has read it
+	return url.Values{
+		"client_id": {logout.RelyingParty}, "post_logout_redirect_uri": asked["post_logout_redirect_uri"], "state": asked["state"],
+	}.Encode()
 }
 
 func (v *visit) clientLogout(message string, confirmed bool) error {
@@ -41,11 +62,15 @@ func (v *visit) clientLogout(message string, confirmed bool) error {
 		return err
 	}
 	if logout.Confirm && !confirmed {
+		stay := "/account"
+		if logout.EitherWay {
+			stay = "/oidc/logout/stay?" + wayBack(logout, message)
+		}
 		return v.show(pages.Form{
 			Icon: "person", Title: "Sign out?", Action: "/oidc/logout/confirm", Button: "Sign out",
 			Lead:   cmp.Or(logout.Name, logout.RelyingParty, "A service") + " asks to sign you out here, and of the other services that you used.",
 			Fields: []pages.Field{{Kind: pages.Hidden, Name: "request", Value: message}},
-			Links:  []pages.Link{{Path: "/account", Label: "Stay signed in"}},
+			Links:  []pages.Link{{Path: stay, Label: "Stay signed in"}},
 		})
 	}
 	step := client.LogoutStep{Partial: true}
@@ -58,9 +83,7 @@ func (v *visit) clientLogout(message string, confirmed bool) error {
 	case logout.URL != "" && step.Binding == "":
 		return v.depart(departure{URL: logout.URL})
 	case logout.URL != "":
-		asked, _ := url.ParseQuery(message) // the appliance has read it
-		rest := url.Values{"client_id": {logout.RelyingParty}, "post_logout_redirect_uri": asked["post_logout_redirect_uri"], "state": asked["state"]}
-		v.setCookie(onwardCookie, rest.Encode(), onwardLife)
+		v.setCookie(onwardCookie, wayBack(logout, message), onwardLife)
 	}
 	return v.followLogout(step)
 }

@@ -136,6 +136,9 @@ func Settle(ctx context.Context, core *appliance.Core, from backup.Info, later L
 	if err := s.narrow(ctx); err != nil {
 		return nil, err
 	}
+	if err := s.nameUnusable(ctx); err != nil {
+		return nil, fmt.Errorf("looking for clients that are left unusable: %w", err)
+	}
 	return s.findings(from), nil
 }
 

@@ -36,7 +36,7 @@ func TestAReplacedClientSecretDoesNotComeBack(t *testing.T) {
 	before := redeem()
 	later, err := aftermath.Read(p.export(t, audit.Event{Kind: "relying_party.end_secret", Subject: "app"}), audit.Keys{p.backup.Key}, p.backup)
 	appliancetest.Must(t, err)
-	p.settle(t, later, aftermath.Options{}, "from the audit export: relying_party.end_secret app")
+	p.settle(t, later, aftermath.Options{}, "from the audit export: relying_party.end_secret app", "client app, because it needs a new secret")
 	if after := redeem(); before != "invalid_grant" || after != "invalid_client" {
 		t.Errorf("the old secret got %s before and %s after", before, after)
 	}
@@ -65,4 +65,17 @@ func TestAnOldClientSecretThatWasEndedDoesNotComeBack(t *testing.T) {
 	if !before || works(old) || !works(next) {
 		t.Errorf("the old secret: %t before, %t after; the new one: %t", before, works(old), works(next))
 	}
+}
+
+func TestAClientThatIsLeftUnusableIsNamed(t *testing.T) {
+	p := newPast(t)
+	all := accounts.New(p.Core)
+	f := protocols.New(p.Core, all, login.New(p.Core, all), approval.New(p.Core), federation.Names{})
+	_, _, err := f.OIDC.AddClient(t.Context(), "app", openid.ClientChange{RedirectURIs: &[]string{"https://app.example.org/"}})
+	appliancetest.Must(t, err)
+	details := map[string]string{"encryption": "auto", "endpoints": "https://new.example.org/"}
+	moved := audit.Event{Kind: "relying_party.update", Subject: "app", Details: details}
+	later, err := aftermath.Read(p.export(t, moved), audit.Keys{p.backup.Key}, p.backup)
+	appliancetest.Must(t, err)
+	p.settle(t, later, aftermath.Options{}, "client app, because it needs its redirect URIs")
 }

@@ -23,7 +23,7 @@ func TestAReplacedRADIUSSecretDoesNotComeBack(t *testing.T) {
 	ended := audit.Event{Kind: radiusidp.SecretEnded, Subject: "vpn", Details: map[string]string{"below": "2"}}
 	later, err := aftermath.Read(p.export(t, ended), audit.Keys{p.backup.Key}, p.backup)
 	appliancetest.Must(t, err)
-	p.settle(t, later, aftermath.Options{}, "from the audit export: radius.end_secret vpn")
+	p.settle(t, later, aftermath.Options{}, "from the audit export: radius.end_secret vpn", "client vpn, because it needs a new secret")
 	if list, err := f.RADIUS.Clients(t.Context()); err != nil || len(list.Clients[0].Secrets) != 0 {
 		t.Errorf("the old secret still works, or %v", err)
 	}
