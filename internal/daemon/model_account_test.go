@@ -106,6 +106,8 @@ type session struct {
 	// shown is the level that the product gave it when it was opened.
 	shown  level
 	opened time.Time
+	// untrusted is true if a proof was given while the keys' maker was not trusted. Later trust raises no proof.
+	untrusted bool
 	// enrolUntil ends what an enrolment code allows.
 	enrolUntil time.Time
 	ended      bool

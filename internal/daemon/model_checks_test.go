@@ -67,7 +67,8 @@ const surelyAwake = 14 * time.Minute
 // checkOwnersSession demands that it keeps its level, unless the model knows who was entitled to end it.
 func (w *walk) checkOwnersSession() {
 	s := w.owner.session
-	due := min(s.shown, w.worth(s))
+	judge := account{rooted: w.rooted && !s.untrusted, marked: w.marked}
+	due := min(s.shown, judge.gives(w.proved(s, w.Now().Add(-w.Policy.Sessions.AAL1.Lifetime.Duration))))
 	if due == 0 || w.Now().Sub(s.opened) > surelyAwake {
 		return
 	}

@@ -117,7 +117,7 @@ func (w *walk) admit(p *person, earlier *session, shown []*authenticator, answer
 	s.token, s.shown, s.opened = answer.Token, answer.AAL, w.Now()
 	for _, a := range shown {
 		require(inUse(a), fmt.Sprintf("the %s let the %s in while it is %s", a.kind, p.name, a.state))
-		s.proofs[a] = w.Now()
+		s.proofs[a], s.untrusted = w.Now(), s.untrusted || !w.rooted || w.marked
 		a.used++
 		if a.kind == password {
 			require(!w.passwordMustBeLocked(), "the password works after the limit's worth of wrong ones")

@@ -152,7 +152,8 @@ func asides() []move {
 		(*w).logIn, (*w).stepUp, (*w).look, (*w).logOut, (*w).endOwnersSession, (*w).acceptTerms, (*w).resynchronise, (*w).learnPassword,
 		(*w).guessALittle, (*w).forge, (*w).pester, (*w).browse, (*w).closeSlowly, (*w).reopen, (*w).reopen, (*w).ownerLogsIn, (*w).ownerLogsIn,
 		(*w).playerSignsOn, (*w).dawdle, (*w).withdrawConsents, (*w).askStatus,
-		(*w).getArtifact, (*w).fetchArtifact, (*w).singleLogout, (*w).logOutAStranger, (*w).stealLetter, (*w).giveInvitation,
+		(*w).getArtifact, (*w).fetchArtifact, (*w).singleLogout, (*w).logOutAStranger, (*w).launch,
+		(*w).stealLetter, (*w).giveInvitation,
 	}
 }
 
