@@ -18,10 +18,13 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
+// The brake of a config that sets none, and of a file.
 const (
-	// DefaultPercent and DefaultCount are the brake of a config that sets none, and of a file.
 	DefaultPercent = 10
 	DefaultCount   = 5
+)
+
+const (
 	// MaxSuspensions is the most leavers in one pass. Any others come with the next.
 	MaxSuspensions = 50_000
 	// window is how long suspensions count against the brake, so that small passes cannot slip by it.
