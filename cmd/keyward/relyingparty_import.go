@@ -18,6 +18,7 @@ type relyingPartyImportCmd struct {
 	Source      string   `placeholder:"NAME" help:"Remember the signer and the policy under this name, so that keyward refresh can bring later editions."`
 	Adopt       bool     `help:"Give the source those of its entities that were registered another way."`
 	RemoveMany  bool     `help:"Let most or all of the source's relying parties leave at once."`
+	BringBack   []string `sep:"none" placeholder:"ID" help:"Register this entity of the source again, although it was removed. Repeat the flag for more."`
 	PolicyFlags `embed:""`
 	Remote      `embed:""`
 }
@@ -41,7 +42,8 @@ func (c *relyingPartyImportCmd) Run(ctx context.Context) error {
 		return err
 	}
 	file := &metered{source: c.File, size: info.Size(), bar: &progress{label: "Reading metadata"}}
-	result, err := api.ImportSAMLFrom(ctx, file, c.change(), samlidp.Origin{Signers: signers, Source: c.Source, Adopt: c.Adopt, RemoveMany: c.RemoveMany})
+	from := samlidp.Origin{Signers: signers, Source: c.Source, Adopt: c.Adopt, RemoveMany: c.RemoveMany, BringBack: c.BringBack}
+	result, err := api.ImportSAMLFrom(ctx, file, c.change(), from)
 	if file.end(); err != nil {
 		return fmt.Errorf("importing %s: %w", c.File.Name(), err)
 	}

@@ -44,6 +44,7 @@ func importParameters() []parameter {
 		{Name: "source", Description: "The name under which a refresher may bring later editions of the file."},
 		{Name: "adopt", Description: "true gives the source those of its entities that were registered another way."},
 		{Name: "remove_many", Description: "true lets most or all of the source's relying parties leave at once."},
+		{Name: "bring_back", Description: "Entity IDs, one on each line, that were removed and that the source is to register again."},
 		{Name: "signer", Description: "Certificates in base64url DER, with commas between, of which one must have signed the file."},
 	}
 }

@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"strings"
 	"time"
 
 	"github.com/keyward/keyward/internal/api/admin"
@@ -36,5 +37,9 @@ func originOf(c *call) (samlidp.Origin, error) {
 	signers, err := pinnedCertificates(c)
 	adopt, errAdopt := c.flag("adopt")
 	many, errMany := c.flag("remove_many")
-	return samlidp.Origin{Signers: signers, Source: c.query.Get("source"), Adopt: adopt, RemoveMany: many}, cmp.Or(err, errAdopt, errMany)
+	from := samlidp.Origin{Signers: signers, Source: c.query.Get("source"), Adopt: adopt, RemoveMany: many}
+	if c.query.Has("bring_back") {
+		from.BringBack = strings.Split(c.query.Get("bring_back"), "\n")
+	}
+	return from, cmp.Or(err, errAdopt, errMany)
 }

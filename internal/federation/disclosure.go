@@ -141,6 +141,9 @@ func checkSentName(source, as string) error {
 			return refusal.BadRequest("nothing can be sent as %q: a relying party would take it for how the person logged in", as)
 		}
 	}
+	if slices.ContainsFunc([]string{"sub", "iss", "aud", "acr"}, func(claim string) bool { return strings.EqualFold(as, claim) }) {
+		return refusal.BadRequest("nothing can be sent as %q, which is a claim of OpenID Connect's own: subject chooses what names a person", as)
+	}
 	for _, own := range []string{AssuranceAttribute, PairwiseID, SubjectID, TargetedID} {
 		if spelt(as, own) && source != own {
 			return refusal.BadRequest("nothing else can be sent as %q: only Keyward says what %s holds", as, own)

@@ -82,9 +82,10 @@ func TestNothingIsSentUnderANameOfKeywardsOwn(t *testing.T) {
 	shared := []string{
 		"eduPersonAssurance", "eduperson_assurance", "URN:OID:1.3.6.1.4.1.5923.1.1.1.11", "urn:mace:dir:attribute-def:eduPersonAssurance",
 		"subject-id", "pairwise_id", "urn:oid:1.3.6.1.4.1.5923.1.1.1.10", "http://schemas.microsoft.com/claims/authnmethodsreferences", "", "a,b",
+		"sub", "iss", "aud", "acr", "Sub", "\u017fub",
 	}
 	for id, names := range map[string][]string{
-		sp.EntityID(): shared, a.id: append([]string{"sub", "iss", "aud", "acr", "amr", "exp", "email_verified", "Sub", "\u017fub"}, shared...),
+		sp.EntityID(): shared, a.id: append([]string{"amr", "exp", "email_verified", "Exp", "\u017fid"}, shared...),
 	} {
 		for _, name := range names {
 			t.Log(id, name)

@@ -29,6 +29,10 @@ type RelyingParty struct {
 	Registration Registration `json:"-"`
 	// First, if set, amends the default policy of one that Register finds to be new.
 	First *PolicyChange `json:"-"`
+	// Former, if set, is the policy with which it left its source. It takes the place of First.
+	Former *Policy `json:"-"`
+	// Refreshed is true if no officer is behind this registration, which therefore chooses no policy.
+	Refreshed bool `json:"-"`
 }
 
 func (party RelyingParty) encode() ([]byte, error) {

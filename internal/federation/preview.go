@@ -171,6 +171,14 @@ func (f *Federation) previewAttributes(tx *store.Tx, p *Preview, s *accounts.Sub
 	if usual.Format == saml.Transient {
 		p.Subject = ""
 	}
+	if usual.Open {
+		p.note("a request can ask for another NameID format, unless name_id fixes one")
+	}
+	if usual.Open && usual.Format != saml.Email && party.Policy.NamesByAddress() {
+		address, err := f.Address(tx, g, f.bundle(s, party, Want(nil, Mail, true)))
+		p.note("a request for an email NameID gets %s", cmp.Or(address, "InvalidNameIDPolicy, since the account has no address of its own"))
+		return err
+	}
 	if usual.Format == saml.Email {
 		address, err := f.Address(tx, g, released)
 		if p.Subject = cmp.Or(address, p.Subject); address == "" {

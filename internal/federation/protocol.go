@@ -57,6 +57,8 @@ type Usual struct {
 	Wanted []Wanted
 	// Format is that of the NameID, if the protocol has one.
 	Format saml.NameIDFormat
+	// Open is true if a request may name another format.
+	Open bool
 }
 
 // An Outline says how a relying party is served, in terms that fit every protocol.

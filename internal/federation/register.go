@@ -10,6 +10,9 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
+// CauseRefresh marks the event of a registration that a refresher brought.
+const CauseRefresh = "refresh"
+
 // A candidate is a relying party as it would be stored.
 type candidate struct {
 	party            *RelyingParty
@@ -32,6 +35,8 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 		party.Policy = previous.Policy
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return r, err
+	} else if party.Former != nil {
+		party.Policy = *party.Former
 	} else if party.First != nil {
 		if party.Policy, err = party.First.apply(party.Policy); err != nil {
 			return r, err
@@ -70,6 +75,9 @@ func (f *Federation) Register(ctx context.Context, tx *store.Tx, party RelyingPa
 	event := audit.Event{Kind: "relying_party.create", Subject: party.ID, Details: r.party.details()}
 	if r.known {
 		event.Kind = "relying_party.update"
+	}
+	if party.Refreshed {
+		event.Cause = CauseRefresh
 	}
 	return errors.Join(parties.Put(tx, f.PartyKey(party.ID), r.record), f.core.Audit.Append(ctx, tx, event))
 }

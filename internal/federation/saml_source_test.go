@@ -116,16 +116,24 @@ func TestARefreshTouchesOnlyWhatItsSourceBrought(t *testing.T) {
 		t.Errorf("the levels are %d, %d and %d, or the metadata that came by hand was replaced", level(a), level(d), level(hand))
 	}
 
-	// b may come back. What an officer removed may not, nor may a shed its level by leaving.
+	// Leavers come back, and a does not shed its level by leaving. What an officer removed stays out.
 	wantCode(t, r.Remove(ctx, c.EntityID()), "")
 	got(r.refresh(r.signedEdition(7, c, d)))
 	r.wantParties("d hand")
 	last := r.signedEdition(8, a, b, c, d, hand)
 	got(r.refresh(last))
-	r.wantParties("b d hand")
+	for _, from := range []samlidp.Origin{{Source: "fed", RemoveMany: true}, {Source: "fed", Adopt: true}, pinned("")} {
+		got(r.load(last, from, change{}))
+		r.wantParties("a b d hand")
+	}
+	if level(a) != 3 {
+		t.Errorf("it came back with level %d", level(a))
+	}
 
-	// An officer can bring them back, give one to the source, and take one from it.
-	result := got(r.load(last, samlidp.Origin{Source: "fed", Adopt: true}, change{}))
+	// An officer can bring it back by name, and take one from the source.
+	_, err = r.load(last, samlidp.Origin{Source: "fed", BringBack: []string{"urn:misspelt"}}, change{})
+	wantCode(t, err, "invalid_request")
+	result := got(r.load(last, samlidp.Origin{Source: "fed", BringBack: []string{c.EntityID()}}, change{}))
 	if level(c) != 2 || !strings.Contains(fmt.Sprint(result.Warnings), c.EntityID()+" it had been removed") {
 		t.Errorf("it lacks the source's policy, or a warning: %+v", result)
 	}
@@ -183,6 +191,11 @@ func TestASourceWithoutASignerIsBelievedLittle(t *testing.T) {
 	r.underApproval()
 	if result := got(r.refresh(r.edition(4, nil, "", a))); len(result.Imported) != 1 || result.Held != "" {
 		t.Errorf("new dates: %+v", result)
+	}
+	for _, days := range []int{0, 400} {
+		if result := got(r.refresh(r.edition(days, nil, "", a))); len(result.Imported) != 0 || result.Held == "" {
+			t.Errorf("a date that is %d days off: %+v", days, result)
+		}
 	}
 	a.SigningKeys = []*samltest.Key{ecKey()}
 	if result := got(r.refresh(r.edition(5, nil, "", a))); len(result.Imported) != 0 || result.Held == "" {

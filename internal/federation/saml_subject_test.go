@@ -30,6 +30,30 @@ func TestAnAddressThatIsNotReleasedHasAStandIn(t *testing.T) {
 	}
 }
 
+func TestAPreviewShowsWhatARequestForAnAddressGets(t *testing.T) {
+	r := newRig(t)
+	for format, policy := range map[saml.NameIDFormat]change{saml.Email: {}, saml.Persistent: releasing("mail")} {
+		sp := r.register(samltest.SP{Host: "sp.example.org", NameIDFormat: string(format)}, change{Release: &[]string{}})
+		r.set(sp.EntityID(), policy)
+		sent := got(r.respond(r.ask(sp, "", wantsEmail), choice{Release: []string{"mail"}})).Text("//NameID")
+		p := got(r.Preview(t.Context(), sp.EntityID(), "ada"))
+		notes := strings.Join(p.Notes, "\n")
+		if p.Format != string(format) || (p.Subject == sent) != (format == saml.Email) ||
+			!strings.Contains(p.Subject+notes, sent) || !strings.Contains(notes, "another NameID format") {
+			t.Errorf("a login sends %q: %+v", sent, p)
+		}
+	}
+}
+
+func TestALogoutAtTheSignOnAddressIsToldWhereToGo(t *testing.T) {
+	r := newRig(t)
+	sp := r.register(samltest.SP{Host: "sp.example.org"}, change{})
+	m := r.dated(sp.Message("LogoutRequest", r.idp.SignOnURL, "", "<saml:NameID>x</saml:NameID>"))
+	if _, err := r.SAML.Accept(t.Context(), saml.Redirect, m.SignedQuery("", rsaKey())); err == nil || !strings.Contains(err.Error(), "/saml/slo") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestAHintIsConfirmedOnlyAsFarAsPolicyAndThePersonAllow(t *testing.T) {
 	r := newRig(t)
 	for _, c := range []struct {

@@ -29,6 +29,8 @@ type Metadata struct {
 	// Expired holds those of the skipped that have no other fault than their validUntil.
 	Expired []ServiceProvider
 	Edition Edition
+	// SignedBy holds those of the pinned certificates whose key signed an aggregate.
+	SignedBy [][]byte
 }
 
 // An Edition is what a file's root element says of the file. Any of it may be missing.
@@ -61,6 +63,11 @@ func ReadMetadata(r io.Reader, pinned [][]byte, now time.Time) (Metadata, error)
 	}
 	if err := m.read(); err != nil {
 		return Metadata{}, err
+	}
+	if m.check != nil {
+		for _, i := range m.check.Signers {
+			m.found.SignedBy = append(m.found.SignedBy, pinned[i])
+		}
 	}
 	return m.found, nil
 }

@@ -40,6 +40,9 @@ type AuthnRequest struct {
 // CheckAuthnRequest checks that m is a fresh request from sp whose answer goes
 // to an endpoint in sp's metadata. Nothing may be sent in answer to an error.
 func (p IdentityProvider) CheckAuthnRequest(m *Message, sp *ServiceProvider, now time.Time) (AuthnRequest, error) {
+	if m.root.Tag == "LogoutRequest" || m.root.Tag == "LogoutResponse" {
+		return AuthnRequest{}, fmt.Errorf("the message is %q where AuthnRequest was expected: logout belongs at %s", m.root.Tag, p.LogoutURL)
+	}
 	if m.binding == SOAP {
 		return AuthnRequest{}, errors.New("the binding of an AuthnRequest must be redirect or post")
 	}

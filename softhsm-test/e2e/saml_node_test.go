@@ -47,8 +47,10 @@ func TestNodeSAML(t *testing.T) {
 		t.Error("someone outside the group was given a response")
 	}
 
-	a.run(t, "relying-party", "add", app, "--replace", "--acs", app+"/acs", "--release", "mail,displayName=name", "--idp-initiated").ok(t)
+	a.run(t, "relying-party", "add", app, "--replace", "--acs", app+"/acs", "--logout-url", app+"/slo",
+		"--release", "mail,displayName=name", "--require", "mail", "--idp-initiated").ok(t)
 	logIn(ann).submit(t, "/consent", "release", "mail").submit(t, "/acs").is(t, http.StatusOK, `"nameID":"ann@example.org"`)
+	front.visitor(t).request(t, http.MethodGet, app+"/logout", "", "").is(t, http.StatusOK, `"loggedOut":true`)
 	front.visitor(t).logIn(t, ann).submit(t, "/services/open").submit(t, "/consent", "release", "displayName").
 		submit(t, "/acs").is(t, http.StatusOK, `"name":"Subscriber ann"`)
 }

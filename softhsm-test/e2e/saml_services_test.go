@@ -31,7 +31,10 @@ func TestSAMLServices(t *testing.T) {
 			return a.run(t, append([]string{"relying-party", "add", aws}, more...)...)
 		}
 		add("--acs", "console.example.org").fails(t, "not an http or https URL")
-		add("--acs", acs, "--name", "<AWS> & co", "--fixed", role+"="+arns, "--release", "uid="+role+"SessionName", "--require", "uid").ok(t)
+		if out := add("--acs", acs, "--name", "<AWS> & co", "--name-id", "persistent", "--fixed", role+"="+arns,
+			"--release", "uid="+role+"SessionName", "--require", "uid").ok(t); strings.Contains(out, "Warning") {
+			t.Error(out)
+		}
 		add("--acs", acs).fails(t, "--replace")
 		payroll := a.run(t, "relying-party", "add", "urn:payroll", "--acs", acs, "--idp-initiated", "--allow", "memberOf=payroll")
 		contains(t, payroll.ok(t), `allow has "memberOf=payroll"`)
@@ -80,6 +83,8 @@ func TestSAMLServices(t *testing.T) {
 		}
 		v.post(t, "/saml/sso", "SAMLRequest="+base64.RawURLEncoding.EncodeToString([]byte("\x9c\xff\x01"))).is(t, http.StatusBadRequest, "is not XML")
 		v.get(t, "/saml/metadata").is(t, http.StatusOK, `errorURL="`+front.url+`/saml/error"`, ">localhost</mdui:DisplayName>")
+		lost := a.register(t, samltest.SP{Host: "lost.example.org"}, "").Message("LogoutRequest", "", "", "<saml:NameID>x</saml:NameID>")
+		v.get(t, "/saml/sso?"+lost.Query("")).is(t, http.StatusBadRequest, "/saml/slo")
 		v.get(t, "/saml/error").is(t, http.StatusOK, "help desk")
 	})
 	t.Run("refreshed from a URL", func(t *testing.T) {
@@ -114,6 +119,10 @@ func TestSAMLServices(t *testing.T) {
 		a.run(t, "refresh", config).ok(t)
 		edition(7, "stays.example.org", "joins.example.org")
 		contains(t, a.run(t, "refresh", config).ok(t), "Imported https://joins.", "Removed https://leaves.", "Blob")
+		a.run(t, "relying-party", "remove", "https://joins.example.org/sp").ok(t)
+		again := []string{"relying-party", "import", aggregate, "--source", "fed"}
+		contains(t, a.run(t, again...).ok(t), "Skipped https://joins.", "--bring-back")
+		contains(t, a.run(t, append(again, "--bring-back", "https://joins.example.org/sp")...).ok(t), "Imported https://joins.")
 		edition(6, "leaves.example.org")
 		a.run(t, "refresh", config).fails(t, "older than the edition", "blob 6 is older than blob 7")
 		contains(t, a.run(t, "saml", "source", "list").ok(t), "fed ")

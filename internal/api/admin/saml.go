@@ -59,6 +59,9 @@ func (c *Client) ImportSAMLFrom(
 	if from.Source != "" {
 		query.Set("source", from.Source)
 	}
+	if len(from.BringBack) > 0 {
+		query.Set("bring_back", strings.Join(from.BringBack, "\n"))
+	}
 	setIfGiven(query, "adopt", &from.Adopt)
 	setIfGiven(query, "remove_many", &from.RemoveMany)
 	r := route("POST /v1/relying-parties").with(query)

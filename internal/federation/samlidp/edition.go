@@ -18,6 +18,9 @@ import (
 	"github.com/keyward/keyward/store"
 )
 
+// maxExtension is how far ahead a refresher may date unsigned metadata under approval.
+const maxExtension = 366 * 24 * time.Hour
+
 // Refresh takes the next edition of a followed source. The caller chooses neither signer nor
 // policy, and touches no relying party that came another way. Verified is its word that TLS
 // vouched for the file, which is all that an unsigned source has.
@@ -62,15 +65,18 @@ func (p *Provider) Refresh(ctx context.Context, name string, file io.Reader, ver
 func (j *job) findSource(all []Source) (*Source, error) {
 	signed := j.edition.Aggregate && len(j.Signers) > 0
 	if j.Source == "" && !signed {
-		if j.Adopt || j.RemoveMany {
-			return nil, refusal.BadRequest("adopt and remove_many need a source or a signed aggregate")
+		if j.Adopt || j.RemoveMany || len(j.BringBack) > 0 {
+			return nil, refusal.BadRequest("adopt, remove_many and bring_back need a source or a signed aggregate")
 		}
 		return nil, nil
 	}
 	if s := named(all, j.Source); s != nil {
 		return s, s.precedes(j.edition)
 	}
-	if i := slices.IndexFunc(all, func(s Source) bool { return s.publishes(j.edition, j.Signers) && (j.Source == "" || !s.Followed) }); i >= 0 {
+	if j.Source == "" {
+		j.dropOthersSigners(all)
+	}
+	if i := slices.IndexFunc(all, func(s Source) bool { return s.publishes(j.edition, j.signedBy) && (j.Source == "" || !s.Followed) }); i >= 0 {
 		return &all[i], all[i].precedes(j.edition)
 	}
 	if len(all) >= maxSources {
@@ -78,6 +84,19 @@ func (j *job) findSource(all []Source) (*Source, error) {
 	}
 	id := ident.New()
 	return &Source{ID: id, Name: "aggregate-" + strings.ToLower(id[:8])}, nil
+}
+
+// dropOthersSigners keeps a file from claiming the keys of a source that did not sign it.
+// That source's own editions would otherwise be held against this file's date.
+func (j *job) dropOthersSigners(all []Source) {
+	for _, s := range all {
+		if s.publishes(j.edition, j.signedBy) || !s.publishes(j.edition, j.Signers) {
+			continue
+		}
+		j.Signers = slices.DeleteFunc(slices.Clone(j.Signers), func(der []byte) bool { return s.publishes(j.edition, [][]byte{der}) })
+		j.result.Warnings = append(j.result.Warnings, Remark{Reason: fmt.Sprintf(
+			"no signer of source %s signed it, so it is not an edition of that source: to change the signers, import it with --source %[1]s", s.Name)})
+	}
 }
 
 // settleTerms stores what an officer's import changes about its source. That lasts beyond
@@ -174,7 +193,7 @@ func (j *job) sift(ctx context.Context) (adopted []string, err error) {
 		var is standing
 		var held *federation.RelyingParty
 		if err := j.core.Store.View(ctx, func(tx *store.Tx) (err error) {
-			is, held, err = j.standing(tx, j.source.ID, party.ID)
+			is, held, err = j.standing(tx, party.ID)
 			return err
 		}); err != nil {
 			return nil, err
@@ -184,6 +203,7 @@ func (j *job) sift(ctx context.Context) (adopted []string, err error) {
 		}
 		reason, waits := j.bar(is, held, &party)
 		if reason == "" {
+			party.Former = j.formerPolicy(is, held)
 			kept = append(kept, party)
 			continue
 		}
@@ -200,16 +220,27 @@ func (j *job) bar(is standing, held, party *federation.RelyingParty) (reason str
 	switch {
 	case is == foreign && (j.refreshing || j.Source != ""):
 		return "it was registered another way; an import with --adopt gives it to this source", false
+	case is == removed && j.source != nil && !slices.Contains(j.BringBack, party.ID):
+		return "it was removed, and stays out until an officer imports the file with --bring-back and its ID", false
 	case !j.refreshing:
 		return "", false
-	case is == removed:
-		return "it was removed, and only an officer's import brings it back", false
-	case is == newcomer && len(j.source.Signers) == 0:
+	case is == strayed:
+		return "it left another source, or this one before its policy changed", true
+	case is != own && len(j.source.Signers) == 0:
 		return "it is new, and a source without a signer adds nothing", true
 	case j.datesOnly && !sameButForDates(held, party):
 		return "its metadata has changed, which needs the custodians' approval", true
+	case j.datesOnly && outlasts(held, party, j.core.Now().Add(maxExtension)):
+		return "its validUntil is gone or more than a year off, which needs the custodians' approval", true
 	}
 	return "", false
+}
+
+// outlasts reports whether new metadata puts off the expiry of what is held beyond a limit, or for ever.
+func outlasts(held, party *federation.RelyingParty, limit time.Time) bool {
+	dated := federation.RelyingParty{Registration: held.Registration} // even if its policy ignores the date for now
+	was, next := metadata(&dated).ValidUntil, metadata(party).ValidUntil
+	return !was.IsZero() && (next.IsZero() || next.After(was) && next.After(limit))
 }
 
 func sameButForDates(a, b *federation.RelyingParty) bool {

@@ -54,6 +54,8 @@ type Origin struct {
 	Adopt bool
 	// RemoveMany lets most or all of a source's relying parties leave at once.
 	RemoveMany bool
+	// BringBack names entities that were removed on purpose, and that the source is to register again.
+	BringBack []string
 }
 
 // A job is one import or refresh.
@@ -64,8 +66,10 @@ type job struct {
 	// refreshing is true if no officer is behind it. With datesOnly it may change nothing that needs approval.
 	refreshing, datesOnly bool
 
-	edition    saml.Edition
-	sha256     string
+	edition saml.Edition
+	sha256  string
+	// signedBy holds those of the signers whose key verified an aggregate.
+	signedBy   [][]byte
 	candidates []federation.RelyingParty
 	// present holds every entity ID in the file.
 	present map[string]bool
@@ -105,6 +109,11 @@ func (p *Provider) ImportFrom(ctx context.Context, file io.Reader, from Origin, 
 	j := &job{Provider: p, Origin: from, change: change}
 	if err := j.read(ctx, file, from.Signers); err != nil {
 		return Import{}, err
+	}
+	for _, id := range from.BringBack {
+		if !j.present[id] {
+			return Import{}, refusal.BadRequest("bring_back names %.200q, which is not in the file", id)
+		}
 	}
 	source, err := j.findSource(all)
 	if err != nil || len(j.candidates) == 0 { // an empty file empties no source
@@ -169,6 +178,7 @@ func (j *job) read(ctx context.Context, file io.Reader, signers [][]byte) error 
 		return invalidMetadata(err)
 	}
 	j.edition, j.sha256, j.present = read.Edition, hex.EncodeToString(digest.Sum(nil)), map[string]bool{}
+	j.signedBy = read.SignedBy
 	j.result = Import{Imported: []string{}, Skipped: []Remark{}, Warnings: []Remark{}}
 	for _, sp := range read.Providers {
 		j.nominate(sp)
@@ -274,6 +284,9 @@ func (j *job) registerBatch(ctx context.Context, batch []federation.RelyingParty
 	for i, party := range batch {
 		if refusals[i] != nil {
 			j.result.Skipped = append(j.result.Skipped, Remark{party.ID, refusals[i].Detail})
+			if party.Former != nil {
+				j.hold(fmt.Sprintf("%.200q has come back, and cannot be served under the policy that it had", party.ID))
+			}
 			continue
 		}
 		j.result.Imported = append(j.result.Imported, party.ID)
@@ -286,18 +299,15 @@ func (j *job) registerBatch(ctx context.Context, batch []federation.RelyingParty
 
 // register stores one relying party, and notes where it came from.
 func (j *job) register(ctx context.Context, tx *store.Tx, party federation.RelyingParty, permit federation.Permit) (warnings []string, err error) {
-	key, source := j.fed.PartyKey(party.ID), ""
-	if j.source != nil {
-		source = j.source.ID
-	}
-	is, held, err := j.standing(tx, source, party.ID)
+	key := j.fed.PartyKey(party.ID)
+	is, held, err := j.standing(tx, party.ID)
 	if err != nil {
 		return nil, err
 	}
 	if reason, _ := j.bar(is, held, &party); reason != "" { // it has changed since it was sifted
 		return nil, refusal.New(refusal.Conflict, "relying_party_exists", "%s", reason)
 	}
-	party.First = j.firstPolicy()
+	party.First, party.Former, party.Refreshed = j.firstPolicy(), j.formerPolicy(is, held), j.refreshing
 	if err := j.fed.Register(ctx, tx, party, j.change, permit); err != nil {
 		return nil, err
 	}
@@ -307,12 +317,14 @@ func (j *job) register(ctx context.Context, tx *store.Tx, party federation.Relyi
 	}
 	outline, _ := j.fed.Outline(stored) // Register has refused what this would
 	warnings = slices.Concat(outline.Warnings, j.warnOfExpiry(stored))
+	if party.Former != nil {
+		warnings = append(warnings, "it had left a source, and is back with the policy that it had then")
+	} else if is == strayed || is == removed && j.source != nil {
+		warnings = append(warnings, "it had been removed, and this import brings it back without the policy that it had")
+	}
 	if j.source != nil {
-		if is == removed {
-			warnings = append(warnings, "it had been removed, and this import brings it back without the policy that it had")
-		}
-		if held == nil {
-			err = members.Put(tx, key, member{Entity: party.ID, Source: source, Policy: policyDigest(stored)})
+		if is != own && is != foreign {
+			err = members.Put(tx, key, member{Entity: party.ID, Source: j.source.ID})
 		}
 		return warnings, err
 	}

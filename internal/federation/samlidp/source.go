@@ -88,7 +88,7 @@ func named(all []Source, name string) *Source {
 	return nil
 }
 
-// publishes reports whether a file is an edition of this aggregate. One key in common is enough, so it outlasts a rollover.
+// publishes reports whether a file that one of these signed is an edition of this aggregate. A certificate may be renewed.
 func (s Source) publishes(e saml.Edition, signers [][]byte) bool {
 	key := func(der []byte) []byte {
 		if c, err := x509.ParseCertificate(der); err == nil {

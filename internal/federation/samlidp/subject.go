@@ -28,6 +28,25 @@ func (p *Provider) standIn(s *accounts.Subscriber, party *federation.RelyingPart
 	return saml.NameID{Format: saml.Email, Value: strings.ToLower(local) + "@" + p.idp.Scope + ".invalid"}
 }
 
+// Preview says what becomes of a request for an address that policy does not release.
+// A service whose metadata lists the email format first, and no persistent one, is taken to send it.
+func (p *Provider) Preview(preview *federation.Preview, s *accounts.Subscriber, party *federation.RelyingParty) error {
+	sp := metadata(party)
+	if sp == nil || len(preview.Refusals) > 0 || party.Policy.NameID != federation.Auto || party.Policy.NamesByAddress() {
+		return nil
+	}
+	note := "a request for an email NameID gets InvalidNameIDPolicy, because mail is not released"
+	if name := p.standIn(s, party); standsIn(party) {
+		note = "a request for an email NameID gets the made-up " + name.Value + ", because mail is not released"
+		if slices.Index(sp.NameIDFormats, saml.Email) == 0 && !slices.Contains(sp.NameIDFormats, saml.Persistent) {
+			note = "the address is made up, because mail is not released; a request that names no format gets " + preview.Format
+			preview.Subject, preview.Format = name.Value, string(name.Format)
+		}
+	}
+	preview.Notes = append(preview.Notes, note)
+	return nil
+}
+
 // hinted names the attributes that the request's Subject may be a value of.
 func (t *terms) hinted() []string {
 	switch {

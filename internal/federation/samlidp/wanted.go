@@ -86,7 +86,7 @@ func (sp *ServiceProvider) UsualRequest(party *federation.RelyingParty) federati
 		asked = sp.AttributeSets[0].Attributes
 	}
 	format := cmp.Or(nameIDFormat(party.Policy.NameID), preferredFormat(party))
-	return federation.Usual{Wanted: wantedBy(party, asked, format), Format: format}
+	return federation.Usual{Wanted: wantedBy(party, asked, format), Format: format, Open: party.Policy.NameID == federation.Auto}
 }
 
 // Mismatches holds a policy against the attributes that the metadata asks for. It warns

@@ -39,6 +39,8 @@ type Later struct {
 	narrowings []audit.Event
 	// updates changed subscribers' attributes.
 	updates []audit.Event
+	// parties holds the relying parties about which something was decided.
+	parties map[string]bool
 	// handover is when the custodians were last changed, if they were.
 	handover time.Time
 	// secretKeys were made after the backup, and the front end may have used them.
@@ -53,6 +55,7 @@ func Read(export io.Reader, keys audit.Keys, from backup.Info) (Later, error) {
 	l := Later{
 		subscribers: map[string]accounts.State{}, authenticators: map[string]accounts.State{},
 		shut: map[string]accounts.Shut{}, uses: map[string]uint64{}, lost: map[string]int{}, dates: map[string]string{},
+		parties: map[string]bool{},
 	}
 	until, err := backup.Since(export, keys, from, func(e audit.Event) {
 		if e.Outcome == audit.Success {
@@ -75,6 +78,9 @@ func (l Later) Handover() time.Time { return l.handover }
 func (l *Later) note(e audit.Event) {
 	if _, ok := narrowingOf(e.Kind); ok {
 		l.narrowings = append(l.narrowings, e)
+	}
+	if decidesOnParty(e) {
+		l.parties[e.Subject] = true
 	}
 	if e.Kind == "subscriber.update" {
 		l.updates = append(l.updates, e)
@@ -128,7 +134,14 @@ func Settle(ctx context.Context, core *appliance.Core, from backup.Info, later L
 	if err := s.settleAccounts(ctx); err != nil {
 		return nil, fmt.Errorf("making the accounts safe: %w", err)
 	}
+	absent, err := s.keepOut(ctx)
+	if err != nil {
+		return nil, err
+	}
 	for _, e := range later.withdrawals {
+		if _, done := slices.BinarySearch(absent, e.Subject); done && e.Kind == "relying_party.remove" {
+			continue
+		}
 		if err := s.withdraw(ctx, e); err != nil {
 			return nil, fmt.Errorf("applying event %d (%s) again: %w", e.Seq, e.Kind, err)
 		}

@@ -110,7 +110,7 @@ func TestAnExportTakesAwayWhatWasTakenAwayAndGrantsNothing(t *testing.T) {
 	later, err := aftermath.Read(strings.NewReader(export), keys, p.backup)
 	appliancetest.Must(t, err)
 	alice := p.settle(t, later, aftermath.Options{}, "with no successor: 1", "subscriber.create (1)",
-		"from the audit export: key.stop assertion-1", "Not applied again: key.stop assertion-2", "Not applied again: relying_party.remove")
+		"from the audit export: key.stop assertion-1", "Not applied again: key.stop assertion-2", "recorded as removed")
 	for id, want := range map[string]accounts.State{"password": accounts.Revoked, "app": accounts.Suspended, "used": accounts.Revoked, "unused": accounts.Active} {
 		if got := alice.Authenticator(id).State; got != want {
 			t.Errorf("%s is %s, want %s", id, got, want)

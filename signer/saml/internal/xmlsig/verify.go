@@ -35,6 +35,9 @@ func Verify(el, signature *etree.Element, keys []crypto.PublicKey) error {
 // A Check compares an element with the digest that a trusted key signed. For
 // an element too large to hold, Open, Add and Close feed it in pieces.
 type Check struct {
+	// Signers are the positions of the keys under which the signature is good.
+	Signers []int
+
 	form Form
 	hash hash.Hash
 	want []byte
@@ -69,6 +72,11 @@ func Begin(el, signature *etree.Element, keys []crypto.PublicKey) (*Check, error
 	method := Method(xmltree.Attr(NS.First(infos[0], "SignatureMethod"), "Algorithm"))
 	if err := method.Verify(keys, signed, value); err != nil {
 		return nil, err
+	}
+	for i := range keys {
+		if len(keys) == 1 || method.Verify(keys[i:i+1], signed, value) == nil {
+			check.Signers = append(check.Signers, i)
+		}
 	}
 	el.RemoveChild(signature)
 	return check, nil
