@@ -50,7 +50,9 @@ func TestNodeSAML(t *testing.T) {
 	a.run(t, "relying-party", "add", app, "--replace", "--acs", app+"/acs", "--logout-url", app+"/slo",
 		"--release", "mail,displayName=name", "--require", "mail", "--idp-initiated").ok(t)
 	logIn(ann).submit(t, "/consent", "release", "mail").submit(t, "/acs").is(t, http.StatusOK, `"nameID":"ann@example.org"`)
-	front.visitor(t).request(t, http.MethodGet, app+"/logout", "", "").is(t, http.StatusOK, `"loggedOut":true`)
+	back := front.visitor(t).request(t, http.MethodGet, app+"/logout", "", "").is(t, http.StatusSeeOther).header.Get("Location")
+	front.visitor(t).request(t, http.MethodGet, back, "", "").is(t, http.StatusOK, `"loggedOut":true`)
+	a.run(t, "relying-party", "set", app, "--require", "").ok(t)
 	front.visitor(t).logIn(t, ann).submit(t, "/services/open").submit(t, "/consent", "release", "displayName").
 		submit(t, "/acs").is(t, http.StatusOK, `"name":"Subscriber ann"`)
 }
