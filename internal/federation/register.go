@@ -22,7 +22,7 @@ type candidate struct {
 
 // prepare gives a relying party its present policy, or the default, with the change.
 func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChange) (r candidate, err error) {
-	party.Policy = DefaultPolicy()
+	party.Policy = Or(party.Former, DefaultPolicy())
 	before, err := parties.Get(tx, f.PartyKey(party.ID))
 	if r.known = err == nil; r.known {
 		previous, err := f.decodeParty(before)
@@ -35,9 +35,7 @@ func (f *Federation) prepare(tx *store.Tx, party RelyingParty, change PolicyChan
 		party.Policy = previous.Policy
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return r, err
-	} else if party.Former != nil {
-		party.Policy = *party.Former
-	} else if party.First != nil {
+	} else if party.First != nil && party.Former == nil {
 		if party.Policy, err = party.First.apply(party.Policy); err != nil {
 			return r, err
 		}
