@@ -59,8 +59,8 @@ func TestShippedNotifierConfigTakesItsOwnExamples(t *testing.T) {
 			must(t, os.WriteFile(filepath.Join(filepath.Dir(path), secret), []byte("secret"), 0o600))
 		}
 		notifier, err := notifier.Load(path)
-		if must(t, err); len(notifier.Routes) != 2 {
-			t.Errorf("got the routes %v, want email and sms", notifier.Routes)
+		if must(t, err); len(notifier.Routes) != 3 {
+			t.Errorf("got the routes %v, want email, sms and logout", notifier.Routes)
 		}
 	}
 }

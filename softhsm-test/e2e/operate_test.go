@@ -52,6 +52,7 @@ func TestOfficerSeesTheStateAndPrometheusTheMetrics(t *testing.T) {
 	t.Parallel()
 	a := create(t, "--assertion-key", "p-256")
 	a.set(t, "alerts", `check_every = "1s"`, "failed_accounts = 3")
+	a.set(t, "directory", "enabled = true") // the rules name its metrics too
 	a.launch(t, "keyward", "dev", "--dir", a.dir, "--log-format", "json")
 	a.await(t)
 	alice := a.enrolHOTP(t, "alice")

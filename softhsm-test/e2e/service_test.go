@@ -193,7 +193,7 @@ func TestReloadReplacesPolicyOrKeepsTheOld(t *testing.T) {
 	lastChange("reload", "profile.passwords.min_length", "30")
 	contains(t, a.log(t), "only at a restart", "sockets.connections")
 
-	a.set(t, "roles", "frontend = []", `notifier = ["nobody at all"]`)
+	a.set(t, "roles", "frontend = []", "radius = []", `notifier = ["nobody at all"]`)
 	a.hangUp(t, "the reload was refused")
 	must(t, a.signer.Health(t.Context()))
 	a.awaitAlert(t, "reload_refused")
