@@ -36,7 +36,7 @@ func BenchmarkImportRows(b *testing.B) {
 	serveForBenchmark(b, dir, "")
 	b.ResetTimer()
 	out, err := command(b.Context(), "keyward", "subscriber", "import", file, "--socket", filepath.Join(dir, "a", "admin.sock")).CombinedOutput()
-	if err != nil || !strings.HasPrefix(string(out), fmt.Sprint(b.N, " imported")) {
+	if err != nil || !strings.Contains(string(out), fmt.Sprint("\n", b.N, " imported")) {
 		b.Fatalf("%v: %.500s", err, out)
 	}
 	b.ReportMetric(b.Elapsed().Seconds(), "s")
