@@ -127,6 +127,9 @@ func TestMarksAndPasswordsOnSlapd(t *testing.T) {
 			t.Errorf("got %+.99v", p)
 		}
 	}
+	if !people["reset"].MustChangePassword || !people["coded"].MustAddFactor || people["ann"].Demands() != (accounts.Demands{}) {
+		t.Error("what the directory demands was not carried")
+	}
 	if len(people) != 14 || len(reading.Problems) != 3 {
 		t.Errorf("got %d people, and the problems %q", len(people), reading.Problems)
 	}
