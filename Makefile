@@ -75,16 +75,17 @@ cluster-cost:
 packages:
 	@.ci/need gcc libc6-dev $$(sort -u .ci/packages)
 
+# The tests keep their files in memory where they can. SCRATCH=/tmp puts them on the disk.
+SCRATCH ?= $(shell .ci/scratch)
+
 # The tests that need no browser or server. testenv.Tool and testenv.Slow leave out the rest.
 # Linking costs as much as the tests do, and Go's cache keeps no test binary. With -o it links only those that are stale.
 # Two packages run for each core, because they often wait for the disk.
 quick:
 	@.ci/need gcc libc6-dev softhsm2
-	$(GO) test -short -p $$(($$(nproc) * 2)) -vet=off -ldflags='-s -w' -o bin/quick/ ./...
+	TMPDIR=$(SCRATCH) $(GO) test -short -p $$(($$(nproc) * 2)) -vet=off -ldflags='-s -w' -o bin/quick/ ./...
 
 # Without -count=1, Go would reuse an end-to-end result for binaries that have changed.
-# The tests keep their files in memory where they can. SCRATCH=/tmp puts them on the disk.
-SCRATCH ?= $(shell .ci/scratch)
 test: packages
 	$(GO) run ./internal/testkit/summary $(GO) test -exec 'env TMPDIR=$(SCRATCH)' -json -race -count=1 -vet=off -ldflags=-w -parallel 4 -timeout 20m ./...
 
