@@ -12,6 +12,7 @@ import (
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
+	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/login/securitykeys"
 )
 
@@ -94,7 +95,7 @@ func (e *Entry) join(later Entry) {
 		return
 	}
 	e.PasswordHash, e.Entry = cmp.Or(e.PasswordHash, later.PasswordHash), cmp.Or(e.Entry, later.Entry)
-	e.EntryCreated, e.After = earlier(e.EntryCreated, later.EntryCreated), max(e.After, later.After)
+	e.EntryCreated, e.After = policy.Earlier(e.EntryCreated, later.EntryCreated), max(e.After, later.After)
 	e.OTP, e.Keys = appendNew(e.OTP, later.OTP), appendNew(e.Keys, later.Keys)
 	e.Attributes, e.NameIDs = union(e.Attributes, later.Attributes), union(e.NameIDs, later.NameIDs)
 	for _, note := range later.Notes {

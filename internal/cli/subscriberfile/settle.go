@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/accounts/importer"
+	"github.com/keyward/keyward/internal/appliance/policy"
 )
 
 // Remarks are what the reader knows of a person and the daemon is not told.
@@ -43,16 +43,9 @@ func stricter(a, b accounts.Shut) accounts.Shut {
 	return cmp.Or(a, b)
 }
 
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
-
 // restrict gives e the stricter of its own restrictions and another row's.
 func (e *Entry) restrict(by Entry) {
-	e.Shut, e.Until = stricter(e.Shut, by.Shut), earlier(e.Until, by.Until)
+	e.Shut, e.Until = stricter(e.Shut, by.Shut), policy.Earlier(e.Until, by.Until)
 	e.MustChangePassword = e.MustChangePassword || by.MustChangePassword
 	e.MustAddFactor = e.MustAddFactor || by.MustAddFactor
 	e.Factor, e.Unread = cmp.Or(e.Factor, by.Factor), cmp.Or(e.Unread, by.Unread)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/keyward/keyward/internal/accounts"
+	"github.com/keyward/keyward/internal/appliance/policy"
 	"github.com/keyward/keyward/internal/cli/ldapentry"
 	"github.com/keyward/keyward/internal/files/textfile"
 )
@@ -63,7 +64,7 @@ func (r *row) readDirectory() {
 	if standing.Shut != accounts.ShutUnusable {
 		r.shut(standing.Shut)
 	}
-	r.Until = earlier(r.Until, standing.Until)
+	r.Until = policy.Earlier(r.Until, standing.Until)
 	r.MustChangePassword = r.MustChangePassword || standing.MustChangePassword
 	if !standing.HasSecondFactor {
 		return
@@ -189,7 +190,7 @@ func (r *row) readDates() {
 		switch end := r.date("expiry date", value); {
 		case end.IsZero() || end.Year() >= 9999:
 		case end.After(r.now):
-			r.Until = earlier(r.Until, end)
+			r.Until = policy.Earlier(r.Until, end)
 		default:
 			r.shut(accounts.ShutExpired)
 		}
