@@ -51,10 +51,11 @@ func (c *Config) Resolve() error {
 // A Directory is one node's view of the directory. What it knows of passes is
 // kept in memory, so that one which changes nothing writes nothing.
 type Directory struct {
-	core     *appliance.Core
-	accounts *accounts.Accounts
-	importer *importer.Importer
-	config   Config
+	core      *appliance.Core
+	accounts  *accounts.Accounts
+	importer  *importer.Importer
+	passwords *passwords.Passwords
+	config    Config
 	// Checks has no questions unless the directory checks passwords.
 	Checks *passwords.Directory
 
@@ -72,7 +73,10 @@ type Directory struct {
 
 // New returns an appliance's directory, and has it check passwords if the config says so.
 func New(core *appliance.Core, a *accounts.Accounts, im *importer.Importer, p *passwords.Passwords, config Config) *Directory {
-	d := &Directory{core: core, accounts: a, importer: im, config: config, started: core.Now(), Checks: passwords.NewDirectory(config.Passwords)}
+	d := &Directory{
+		core: core, accounts: a, importer: im, passwords: p, config: config,
+		started: core.Now(), Checks: passwords.NewDirectory(config.Passwords),
+	}
 	if config.Passwords != passwords.Never {
 		p.AskDirectory(d.Checks)
 	}

@@ -12,7 +12,6 @@ import (
 
 	"github.com/keyward/keyward/internal/accounts"
 	"github.com/keyward/keyward/internal/audit"
-	"github.com/keyward/keyward/internal/login/passwords"
 	"github.com/keyward/keyward/internal/notices/alerts"
 	"github.com/keyward/keyward/internal/refusal"
 	"github.com/keyward/keyward/store"
@@ -152,8 +151,7 @@ func (d *Directory) leaver(tx *store.Tx, l Leaver, readAt time.Time) (*accounts.
 // directory refuses the password meanwhile.
 func (d *Directory) guessedHere(s *accounts.Subscriber) bool {
 	a := s.Password()
-	return d.config.Passwords != passwords.Never && a != nil && (a.Password == nil || d.config.Passwords == passwords.Always) &&
-		a.Exposure.Guesses > 0 && s.LastFailure.After(a.LastUsed)
+	return a != nil && d.passwords.InDirectory(s) && a.Exposure.Guesses > 0 && s.LastFailure.After(a.LastUsed)
 }
 
 func (d *Directory) tooMany(ctx context.Context, more int) (bool, error) {

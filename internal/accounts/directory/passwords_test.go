@@ -69,6 +69,10 @@ func TestADirectoryThatSaysYesToAnythingReachesOnlyItsOwn(t *testing.T) {
 	if r.passedOn() != 0 {
 		t.Errorf("the directory was sent %q", r.asked)
 	}
+	// So that guess did not cause a lock-out there.
+	guest := must(r.Accounts.Search(t.Context(), "guest"))[0].ID
+	r.leave(accounts.ShutLockedOut, guest)
+	r.is(guest, accounts.Suspended)
 	r.follow(entry(2, "guest"), "updated")
 	must(r.try("guest", secret))
 }
